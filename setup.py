@@ -1,9 +1,11 @@
 """Compiles the codec's kernels; everything else about the package is in pyproject.toml.
 
-A table in pyproject.toml cannot stamp each kernel with its source's checksum, nor add an AVX2 twin on x86-64 alone.
+A table in pyproject.toml cannot join a kernel to its parts, stamp it with their checksums, nor add an AVX2 twin on
+x86-64 alone.
 """
 
 import os
+import re
 import shlex
 import sysconfig
 import zlib
@@ -14,10 +16,12 @@ from setuptools import Extension, setup
 
 KERNELS = Path("src/ecgarc/codec/kernels")
 STAMPED = Path("build/kernels")
-VECTORISED = {"beats", "entropy", "fitting", "leads", "transforms"}
+VECTORISED = ["axes", "beats", "detection", "entropy", "leads", "spiht", "transforms"]
+PLAIN = [*VECTORISED, "bits", "magnitudes"]
+PART_IMPORT = re.compile(r"^from ecgarc\.codec\.kernels\.(\w+) import (?:\([^)]*\)|.*)$", re.MULTILINE)
 
 # The format needs wrapping integers. Unfused floats keep the encoder's choices the same in every build.
-FLAGS = ["-O3", "-g0", "-fwrapv", "-ffp-contract=off", "-fno-math-errno"]
+FLAGS = ["-O3", "-g0", "-fwrapv", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
 # GCC would unroll loops of 8 and 16 before it could see that they are vectors.
 FLAGS += ["--param=max-completely-peel-times=4"]
 FLAGS += ["-DCYTHON_INLINE=inline __attribute__((always_inline))"]  # kernels specialise loops by inlining
@@ -34,10 +38,18 @@ DIRECTIVES = {
 }
 
 
-def extension(source: Path, variant: str, flags: list[str]) -> Extension:
-    name = f"_{source.stem}_{variant}"
-    text = source.read_bytes()
-    stamped = text + f"\nSOURCE_CRC = {zlib.crc32(text)}\n".encode()
+def joined(stem: str, checksums: dict[str, int]) -> str:
+    """A source with the kernels that it imports in place of those imports, since C inlines only within one file."""
+    if stem in checksums:
+        return ""
+    source = (KERNELS / f"{stem}.py").read_bytes()
+    checksums[stem] = zlib.crc32(source)
+    return PART_IMPORT.sub(lambda found: joined(found[1], checksums), source.decode())
+
+
+def extension(stem: str, variant: str, flags: list[str]) -> Extension:
+    name, checksums = f"_{stem}_{variant}", {}
+    stamped = f"{joined(stem, checksums)}\nSOURCE_CRCS = {checksums}\n".encode()
     copy = STAMPED / f"{name}.py"
     if not copy.exists() or copy.read_bytes() != stamped:
         copy.write_bytes(stamped)
@@ -48,10 +60,11 @@ def extension(source: Path, variant: str, flags: list[str]) -> Extension:
 
 def extensions() -> list[Extension]:
     STAMPED.mkdir(parents=True, exist_ok=True)
-    sources = sorted(KERNELS.glob("[a-z]*.py"))
-    found = [extension(source, "plain", []) for source in sources]
+    found = [
+        extension(stem, "plain", []) for stem in PLAIN if not os.environ.get("FAST") or stem not in VECTORISED
+    ]
     if sysconfig.get_platform().endswith("x86_64"):
-        found += [extension(source, "avx2", AVX2_FLAGS) for source in sources if source.stem in VECTORISED]
+        found += [extension(stem, "avx2", AVX2_FLAGS) for stem in VECTORISED]
     return cythonize(found, include_path=[str(KERNELS)], compiler_directives=DIRECTIVES, quiet=True)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecgarc.codec import kernels
-from ecgarc.codec.cube import Coefficients, Marks, row_places, row_width
+from ecgarc.codec.cube import Coefficients, Marks, row_width
 from ecgarc.codec.rows import Rows
 from ecgarc.codec.types import Samples
 
@@ -35,24 +35,18 @@ class Baseline:
 
     @property
     def live(self) -> Marks:
-        return row_places(np.array([self.length]), row_width(self.length, KEPT_LEVELS), KEPT_LEVELS)
+        live = np.empty((1, row_width(self.length, KEPT_LEVELS)), np.uint8)
+        kernels.transforms.row_places(self.length, KEPT_LEVELS, live)
+        return live
 
-    def analyse(self, components: Samples, rows: Rows) -> Coefficients:
-        """Estimated with the mean beat taken out, or the rhythm would leak into it."""
-        reaching = np.bincount(rows.lengths)[:0:-1].cumsum()[::-1].copy()
-        beat, knots = np.empty(len(reaching), np.int32), np.empty((len(components), self.knots), np.int32)
-        for line, line_knots in zip(components, knots, strict=True):
-            kernels.transforms.mean_row(line, rows.cuts, reaching, beat)
-            kernels.transforms.find_knots(line, rows.cuts, beat, line_knots)
-        out = np.zeros((len(components), 1, row_width(self.length, KEPT_LEVELS)), np.int32)
-        whole = np.array([0, self.knots])
-        kernels.transforms.analyse_rows(knots, whole, whole[1:], KEPT_LEVELS, self.dropped, out)
+    def remove(self, components: Samples, rows: Rows) -> Coefficients:
+        """Take the baseline out of the components, in place, and give its coefficients."""
+        out = np.empty((len(components), 1, row_width(self.length, KEPT_LEVELS)), np.int32)
+        kernels.transforms.remove_baseline(
+            components, rows.cuts, rows.longest, KEPT_LEVELS, self.dropped, out
+        )
         return out
 
-    def add(self, coefficients: Coefficients, sign: int, components: Samples, start: int, stop: int) -> None:
-        """Add the baseline, or take it away, over at least frames start..stop."""
-        knots = np.empty((len(coefficients), self.knots), np.int32)
-        whole = np.array([0, self.knots])
-        coefficients = np.ascontiguousarray(coefficients)
-        kernels.transforms.synthesise_rows(coefficients, whole, whole[1:], KEPT_LEVELS, self.dropped, knots)
-        kernels.transforms.add_baseline(knots, sign, components, start, stop)
+    def add(self, coefficients: Coefficients, components: Samples, start: int, stop: int) -> None:
+        """Over at least frames start..stop."""
+        kernels.transforms.add_baseline(coefficients, KEPT_LEVELS, self.dropped, start, stop, components)

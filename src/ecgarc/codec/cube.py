@@ -16,6 +16,7 @@ Marks = NDArray[np.uint8]
 
 LOWEST_BAND_HZ = 4
 MAX_TIME_LEVELS = 10
+STRIP_LEVELS = 3  # widths are multiples of eight, as vectors are
 
 
 def time_levels(fs: float) -> int:
@@ -23,33 +24,26 @@ def time_levels(fs: float) -> int:
 
 
 def row_width(longest: int, levels: int) -> int:
+    levels = max(levels, STRIP_LEVELS)
     return -(-longest >> levels) << levels
-
-
-def row_places(lengths: Integers, width: int, levels: int) -> Marks:
-    """Which places each transformed row fills."""
-    reached = np.zeros((len(lengths), width), np.uint8)
-    kernels.transforms.row_places(lengths, levels, reached)
-    return reached
 
 
 def analyse_rows(components: Samples, rows: Rows, levels: int) -> Coefficients:
     """Each row's wavelet coefficients, in time order."""
-    lengths = rows.lengths
-    out = np.zeros((len(components), len(lengths), row_width(int(lengths.max()), levels)), np.int32)
-    kernels.transforms.analyse_rows(components, rows.cuts, lengths, levels, 0, out)
+    out = np.empty((len(components), len(rows.has_beat), row_width(rows.longest, levels)), np.int32)
+    kernels.transforms.analyse_rows(components, rows.cuts, levels, out)
     return out
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The shape of a cube whose rows are in their stored order."""
+    """The shape of a cube."""
 
     components: int
     levels: int
-    starts: Integers
-    lengths: Integers
-    reached: Marks
+    cuts: Integers
+    order: Integers  # the row at each place of the cube
+    reached: Marks  # rows x width, in that order
     heights: NDArray[np.int32]  # rows that reach each place
     live: Marks  # depth x width, after the Haar transform
 
@@ -57,28 +51,25 @@ class Geometry:
     def width(self) -> int:
         return len(self.heights)
 
-    def analyse_columns(self, rows: Coefficients) -> Coefficients:
-        cube = np.zeros((self.components, *self.live.shape), np.int32)
-        kernels.transforms.analyse_columns(rows, self.reached, self.heights, cube)
+    def analyse_columns(self, rows: Coefficients, models: Coefficients, model_of: Integers) -> Coefficients:
+        """From rows in time order. The row at each place of the cube first loses the model that `model_of` names."""
+        cube = np.empty((self.components, *self.live.shape), np.int32)
+        kernels.transforms.analyse_columns(self, rows, models, model_of, cube)
         return cube
 
     def synthesise(
-        self, cube: Coefficients, models: Coefficients, model_of_row: Integers, out: Samples
-    ) -> None:
-        """Back to components. Rows whose model is -1 are left as they are in `out`."""
-        rows = np.empty((self.components, *self.reached.shape), np.int32)
-        kernels.transforms.synthesise_columns(cube, self.reached, self.heights, models, model_of_row, rows)
-        kernels.transforms.synthesise_rows(
-            rows, self.starts, self.lengths * (model_of_row >= 0), self.levels, 0, out
-        )
+        self, cube: Coefficients, models: Coefficients, model_of: Integers, rows: range
+    ) -> Samples:
+        """Back to components, of which only the frames of these rows are filled in."""
+        components = np.empty((self.components, self.cuts[-1]), np.int32)
+        kernels.transforms.synthesise(self, cube, models, model_of, rows.start, rows.stop, components)
+        return components
 
 
 def cube_geometry(rows: Rows, order: Integers, components: int, levels: int) -> Geometry:
-    lengths = rows.lengths[order]
-    width, depth = row_width(int(lengths.max()), levels), 1 << (len(order) - 1).bit_length()
+    width, depth = row_width(rows.longest, levels), 1 << (len(order) - 1).bit_length()
     require(components * depth * width <= MAX_PLACES, "cube is over the size limit")
-    reached = row_places(lengths, width, levels)
-    heights = reached.sum(axis=0, dtype=np.int32)
-    live = np.empty((depth, width), np.uint8)
-    kernels.transforms.cube_places(heights, live)
-    return Geometry(components, levels, rows.cuts[order], lengths, reached, heights, live)
+    reached, live = np.empty((len(order), width), np.uint8), np.empty((depth, width), np.uint8)
+    heights = np.empty(width, np.int32)
+    kernels.transforms.cube_places(rows.cuts, order, levels, reached, heights, live)
+    return Geometry(components, levels, rows.cuts, order, reached, heights, live)

@@ -1,10 +1,10 @@
 """Cutting an embedded stream: the shortest prefix that meets an error, and the checkpoints along it."""
 
 import zlib
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
+from operator import neg
 
 from ecgarc.block import Block
 from ecgarc.codec.decoding import preview_waves
@@ -23,18 +23,30 @@ from ecgarc.codec.source import Source
 from ecgarc.codec.types import Floats, Target, Waves
 
 CLOSE_ENOUGH = 0.998  # of the allowed error
-# A checkpoint costs about seven bytes, so they keep these distances in error and in bytes. Those of a lossy block
-# are closer and all measured, since they are all that a later trim knows of the original.
-EXACT_SPACING = (1.25, 160)
-LOSSY_SPACING = (1.09, 160)
-FEWEST_LOSSY_GAPS = 5  # so that even a short stream can be read coarser, or trimmed
-SHORTEST_GAP = 40
 # Estimates from the coefficients are trusted where they match the measured end of the stream this well.
 TRUSTED_BETWEEN = (0.8, 1.06)
 TRUSTED_FROM_FRAMES = 12_000  # in a shorter block too few coefficients carry the error for it to average out
 ESTIMATE_MARGIN = 1.025
+FEWEST_GAPS = 5
 MOST_MARKS = 64
 DECODER_LAG = 1  # bytes by which the decoder's knowledge trails the encoder's
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """A checkpoint costs about seven bytes, so they keep these distances."""
+
+    error_ratio: float
+    gap_bytes: int
+    least_gap_bytes: int  # in a short stream, so that it can still be read coarser
+
+    def gap(self, length: int) -> int:
+        return min(self.gap_bytes, max(length // FEWEST_GAPS, self.least_gap_bytes))
+
+
+EXACT_SPACING = Spacing(1.25, 160, 160)
+# A lossy block's checkpoints are closer, and all measured: they are all that a later trim knows of the original.
+LOSSY_SPACING = Spacing(1.09, 160, 40)
 
 
 def allowed_grade(target: Target, signal_grade: int) -> int:
@@ -82,9 +94,7 @@ class Stream:
         for attempt in range(64):
             if passing - failing <= 1:
                 break
-            guess = int(
-                np.searchsorted(-self.estimates_uv * correction, -allowed_uv * (1 + CLOSE_ENOUGH) / 2)
-            )
+            guess = self._first_within(allowed_uv * (1 + CLOSE_ENOUGH) / 2 / correction)
             guess = min(max(guess, failing + 1), passing - 1) if attempt < 4 else (failing + passing) // 2
             rms_uv = self.cut(guess).rms_uv
             if grade_above(rms_uv) > grade:
@@ -96,13 +106,15 @@ class Stream:
             correction = (rms_uv + 1e-12) / (self.estimates_uv[guess] + 1e-12)
         return passing if passing <= self.length else None
 
-    def mark_lengths(self, length: int, spacing: tuple[float, int]) -> list[int]:
+    def _first_within(self, rms_uv: float) -> int:
+        """The shortest prefix whose estimate is at most this."""
+        return bisect_left(self.estimates_uv.data, -rms_uv, key=neg)
+
+    def mark_lengths(self, length: int, spacing: Spacing) -> list[int]:
         """From the end backwards: lengths at which the error has grown by the spacing."""
-        lengths, gap = [length], spacing[1]
-        if spacing is LOSSY_SPACING:
-            gap = min(gap, max(length // FEWEST_LOSSY_GAPS, SHORTEST_GAP))
+        lengths, gap = [length], spacing.gap(length)
         while lengths[-1] > 0:
-            coarser = int(np.searchsorted(-self.estimates_uv, -self.estimates_uv[lengths[-1]] * spacing[0]))
+            coarser = self._first_within(self.estimates_uv.item(lengths[-1]) * spacing.error_ratio)
             earlier = min(coarser, lengths[-1] - gap)
             lengths.append(earlier if earlier >= gap // 2 and len(lengths) < MOST_MARKS else 0)
         return lengths[::-1]
@@ -114,10 +126,8 @@ class Stream:
         if lossy or not trusted or self.block.frames < TRUSTED_FROM_FRAMES:
             errors = [self.cut(at).rms_uv for at in lengths]
         else:
-            errors = [
-                *(ESTIMATE_MARGIN * max(measured / estimated, 1) * self.estimates_uv[lengths[:-1]]),
-                measured,
-            ]
+            margin = ESTIMATE_MARGIN * max(measured / estimated, 1)
+            errors = [*(margin * self.estimates_uv.item(at) for at in lengths[:-1]), measured]
         return tuple(self._mark(at, error) for at, error in zip(lengths, errors, strict=True))
 
     def _mark(self, length: int, rms_uv: float) -> Mark:

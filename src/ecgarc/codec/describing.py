@@ -24,7 +24,7 @@ def structure(block: Block) -> Structure:
     if synthesis is None:
         return Structure(np.zeros(0, np.int64), np.zeros(0, np.int64), beat_frames(block), ())
     scaffold = read_scaffold(block, synthesis)
-    members = np.split(scaffold.order, scaffold.models.sizes.cumsum()[:-1])
+    members = scaffold.clusters()
     centroids = tuple(
         Centroid(
             tuple(rows.tolist()),
@@ -32,7 +32,7 @@ def structure(block: Block) -> Structure:
         )
         for rows, model in zip(members, scaffold.models.values, strict=True)
     )
-    return Structure(scaffold.rows.lengths, scaffold.order, scaffold.rows.beats, centroids)
+    return Structure(scaffold.rows.lengths, scaffold.geometry.order, scaffold.rows.beats, centroids)
 
 
 def typical_beats(block: Block) -> list[TypicalBeat]:
@@ -42,16 +42,14 @@ def typical_beats(block: Block) -> list[TypicalBeat]:
         return []
     scaffold = read_scaffold(block, synthesis)
     rows, found = scaffold.rows, []
-    members = np.split(scaffold.order, scaffold.models.sizes.cumsum()[:-1])
+    members = scaffold.clusters()
     for cluster, model in zip(members, scaffold.models.values, strict=True):
         lengths = np.sort(rows.lengths[cluster[rows.has_beat[cluster]]])
         if 2 * len(lengths) <= len(cluster) or not model.any():
             continue
-        whole = np.array([0, lengths[len(lengths) // 2]])
-        components = np.empty((len(model), whole[1]), np.int32)
-        kernels.transforms.synthesise_rows(
-            model[:, None], whole, whole[1:], synthesis.time_levels, 0, components
-        )
-        waves = synthesis.mixing.to_waves(components, np.zeros(synthesis.mixing.leads, np.int64), 0, whole[1])
+        frames = int(lengths[len(lengths) // 2])
+        components = np.empty((len(model), frames), np.int32)
+        kernels.transforms.synthesise_lines(model, synthesis.time_levels, components)
+        waves = synthesis.mixing.to_waves(components, np.zeros(synthesis.mixing.leads, np.int64), 0, frames)
         found.append(TypicalBeat(waves / 256, rows.lead_in, len(lengths)))
     return sorted(found, key=lambda beat: -beat.beats)

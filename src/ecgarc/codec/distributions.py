@@ -23,9 +23,9 @@ GEOMETRIC = len(STUDENTS)  # for quantised errors that are mostly zero
 
 @dataclass(frozen=True)
 class Tables:
-    starts: NDArray[
-        np.uint16
-    ]  # for each scale and fraction, where the slots of each offset start; then the escape's
+    """One table for each scale and fraction, then one whose only symbol is offset 0, for skipped frames."""
+
+    starts: NDArray[np.uint16]  # where the slots of each offset start; then the escape's
     guesses: NDArray[np.uint8]  # the symbol that holds every 128th slot
 
 
@@ -33,8 +33,9 @@ class Tables:
 def tables(shape: int) -> Tables:
     densities = _geometric() if shape == GEOMETRIC else _student(*STUDENTS[shape])
     densities = densities.reshape(SCALES * FRACTIONS, -1)
-    starts = np.zeros((len(densities), len(OFFSETS) + 2), np.int64)
-    starts[:, 1:-1] = (densities * (TOTAL - 1) // densities.sum(axis=1, keepdims=True)).cumsum(axis=1)
+    starts = np.zeros((len(densities) + 1, len(OFFSETS) + 2), np.int64)
+    starts[-1, 1:-1] = TOTAL * (OFFSETS >= 0)
+    starts[:-1, 1:-1] = (densities * (TOTAL - 1) // densities.sum(axis=1, keepdims=True)).cumsum(axis=1)
     starts[:, -1] = TOTAL
     symbols = np.tile(np.arange(len(OFFSETS) + 1, dtype=np.uint8), len(starts))
     guesses = np.repeat(symbols, np.diff((starts + 127) >> 7).ravel())

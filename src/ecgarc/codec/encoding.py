@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecgarc.block import Block
-from ecgarc.codec import decoding, exact, preview, qrs, spiht, thresholds
+from ecgarc.codec import decoding, exact, kernels, preview, qrs, spiht, thresholds
 from ecgarc.codec.cutting import DECODER_LAG, Stream, allowed_grade
 from ecgarc.codec.extents import measure_extents
 from ecgarc.codec.parameters import (
@@ -96,7 +96,7 @@ def _checked(source: Source, block: Block, waves: Waves | None) -> Encoded:
     if not (
         source.errors_uv(decoded)[1] <= distortion.max_uv
         if distortion.max_uv
-        else np.array_equal(decoded, source.samples)
+        else kernels.leads.equal(decoded, source.samples)
     ):
         raise Error("a block did not decode to what was encoded; this is a fault in ecgarc or in the machine")
     return Encoded(block, decoded, distortion)
@@ -111,20 +111,22 @@ def _without_preview(source: Source) -> Encoded:
 
 
 def _code(
-    source: Source, draft: Draft, step: float, most_bytes: int | None = None, enough_uv: float = 0
+    source: Source, draft: Draft, threshold: float, most_bytes: int | None = None, enough_uv: float = 0
 ) -> Stream:
-    synthesis = draft.synthesis(max(1, round(step)))
-    per_uv = source.valid_samples / draft.unit_uv**2
+    step, per_uv = max(1, round(threshold)), source.valid_samples / draft.unit_uv**2
     room = 4 * source.samples.size + 64
-    data, errors = spiht.encode(
-        draft.scaffold.trees(), draft.cubes, synthesis, min(most_bytes or room, room), enough_uv**2 * per_uv
+    coded = spiht.encode(
+        draft.scaffold.trees(), draft.cubes, step, min(most_bytes or room, room), enough_uv**2 * per_uv
     )
-    estimates = np.minimum.accumulate(np.concatenate([[errors[0]] * DECODER_LAG, errors])[: len(data) + 1])
-    rounding = float((source.uv_per_unit[source.extents.varying] ** 2).sum()) / len(source.samples) / 12
+    rounding = (
+        sum(source.uv_per_unit[lead] ** 2 for lead in source.extents.varying) / len(source.samples) / 12
+    )
+    kernels.spiht.to_rms(coded.errors, DECODER_LAG, 1 / per_uv, rounding)
     layers = Layers(len(source.samples), Finish.EXACT, (Mark(0, 0, 0),), grade_below(source.signal_rms_uv))
-    parameters = write_parameters(Parameters(layers, source.extents, synthesis))
-    block = replace(draft.side_information(), parameters=parameters, spiht=data)
-    return Stream(source, block, np.sqrt(np.maximum(estimates, 0) / per_uv + rounding))
+    parameters = write_parameters(Parameters(layers, source.extents, draft.synthesis(step, coded.planes)))
+    return Stream(
+        source, Block(source.frames, parameters, *draft.side_information(), coded.stream), coded.errors
+    )
 
 
 def _code_to_error(source: Source, draft: Draft, target: Target) -> tuple[Stream, int | None]:
@@ -173,7 +175,7 @@ def _exact(source: Source, draft: Draft) -> Encoded:
 
 
 def _bounded(source: Source, draft: Draft, max_error_uv: float) -> Encoded:
-    tolerances = np.minimum(max_error_uv // source.uv_per_unit, 2**31).astype(np.int64).tolist()
+    tolerances = [int(min(max_error_uv // uv, 2**31)) for uv in source.uv_per_unit]
     if not any(tolerances):
         return _exact(source, draft)
     default = thresholds.default_threshold(source, draft)
@@ -222,7 +224,9 @@ def _cut_to_target(source: Source, draft: Draft, target: Target) -> Encoded | No
         block = stream.lossy_block(length)
     else:
         budget = int(target.bytes_per_frame * source.frames)
-        threshold = thresholds.threshold_for_bytes(draft, budget - draft.side_information().stored_bytes)
+        threshold = thresholds.threshold_for_bytes(
+            draft, budget - Block(0, b"", *draft.side_information()).stored_bytes
+        )
         stream = _code(source, draft, threshold / 2**SPARE_PLANES, most_bytes=max(budget, 1))
         block = stream.block_within(budget)
     return _checked(source, block, stream.waves(len(block.spiht)))

@@ -1,6 +1,7 @@
 """Each lead's range and mean, and its invalid samples, which stay invalid at every quality."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -45,7 +46,6 @@ def measure_extents(samples: Samples, layout: Layout) -> tuple[Extents, Samples]
     """The extents, and the samples with invalid runs bridged by straight lines, which transform cheaply."""
     ranges = np.empty((len(samples), 3), np.int64)
     kernels.leads.extents(samples, ranges)
-    ranges[:, 2] = (ranges[:, 2] + samples.shape[1] // 2) // samples.shape[1]
     bridged, invalid = samples, [NO_RUNS] * len(samples)
     for index, (lead, (lowest, highest, _)) in enumerate(zip(layout.leads, ranges.tolist(), strict=True)):
         if lead.invalid is None or not lowest <= lead.invalid <= highest:
@@ -63,9 +63,9 @@ def measure_extents(samples: Samples, layout: Layout) -> tuple[Extents, Samples]
 
 
 def write_extents(out: Writer, extents: Extents) -> None:
-    lowest, highest, means = extents.ranges.T
-    out.signed_list(means)
-    out.unsigned_list(np.concatenate([means - lowest, highest - means]))
+    ranges = extents.ranges.tolist()
+    out.signed_list([mean for _, _, mean in ranges])
+    out.unsigned_list([mean - low for low, _, mean in ranges] + [high - mean for _, high, mean in ranges])
     for runs, marker in zip(extents.invalid, extents.markers, strict=True):
         write_runs(out, runs)
         if len(runs):
@@ -73,14 +73,15 @@ def write_extents(out: Writer, extents: Extents) -> None:
 
 
 def read_extents(fields: Reader, leads: int, frames: int) -> Extents:
-    ranges = np.empty((leads, 3), np.int64)
-    ranges[:, 2] = means = fields.signed_list(leads, INT32)
-    reaches = fields.unsigned_list(2 * leads, 2 * INT32)
-    ranges[:, 0], ranges[:, 1] = means - reaches[:leads], means + reaches[leads:]
+    means, reaches = (
+        fields.signed_list(leads, INT32).tolist(),
+        fields.unsigned_list(2 * leads, 2 * INT32).tolist(),
+    )
+    ranges = [(mean - reaches[lead], mean + reaches[leads + lead], mean) for lead, mean in enumerate(means)]
     invalid, markers = [], []
     for _ in range(leads):
         invalid.append(read_runs(fields, frames))
         markers.append(fields.signed(INT32) if len(invalid[-1]) else 0)
-    values = ranges.ravel().tolist() + markers
+    values = [*chain(*ranges), *markers]
     require(min(values) >= -INT32 and max(values) < INT32, "values do not fit 32 bits")
-    return Extents(ranges, tuple(invalid), tuple(markers))
+    return Extents(np.array(ranges), tuple(invalid), tuple(markers))

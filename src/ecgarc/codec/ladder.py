@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecgarc.codec import kernels
-from ecgarc.codec.fields import INT32, Reader, Writer, require
+from ecgarc.codec.fields import INT32, Reader, Writer
 from ecgarc.codec.types import Integers, Samples
 
 MAX_RUNGS = 2**17
@@ -13,6 +13,7 @@ ONE = 2**16  # a spacing of one digital unit
 COUNTED_RANGE = 2**18  # wider ranges are sorted, not counted
 COMMON = 3  # times that two neighbouring values must each occur for their gap to be a single rung
 LEAST_SPACING = 1.1
+DENSE_SHARE = 0.94  # of samples whose next higher value occurs too, which rules out that spacing
 BITS_PER_RUNG = 2.0  # a cautious figure for the cost of storing the ladder
 
 
@@ -32,15 +33,16 @@ class Ladder:
         kernels.bits.ladder_values(self.surprises, self.spacing, self.first, values)
         return values
 
-    def to_rungs(self, line: Samples, out: Samples) -> None:
-        values = self.values()
+    def to_rungs(self, line: Samples) -> Samples:
+        values, rungs = self.values(), np.empty_like(line)
         if values[-1] - self.first > COUNTED_RANGE:
-            out[:] = np.searchsorted(values, line) + self.first_rung
+            rungs[:] = np.searchsorted(values, line) + self.first_rung
         else:
             gaps = np.append(values[1:] - values[:-1], 1)
             kernels.leads.look_up(
-                np.repeat(np.arange(len(values)) + self.first_rung, gaps), self.first, line, out
+                np.repeat(np.arange(len(values)) + self.first_rung, gaps), self.first, line, rungs
             )
+        return rungs
 
     def to_values(self, rungs: Samples, out: Samples) -> None:
         kernels.leads.look_up(self.values(), self.first_rung, rungs, out)
@@ -54,6 +56,8 @@ class Ladder:
 
 def find_ladder(valid: Samples, lowest: int, highest: int) -> Ladder | None:
     """The ladder of these samples, where it saves more than it costs."""
+    if kernels.leads.share_with_next_value(valid, lowest, highest) > DENSE_SHARE:
+        return None
     used, counts = _count_values(valid, lowest, highest)
     gaps = used[1:] - used[:-1]
     weights = np.minimum(counts[1:], counts[:-1])
@@ -89,16 +93,13 @@ def _count_values(valid: Samples, lowest: int, highest: int) -> tuple[Integers, 
 def write_ladder(out: Writer, ladder: Ladder) -> None:
     odd = ladder.surprises.nonzero()[0]
     out.unsigned(len(ladder.surprises) - 1, 8)
-    out.unsigned(len(odd))
-    out.unsigned_list(np.diff(odd, prepend=-1) - 1)
+    out.places(odd)
     out.signed_list(ladder.surprises[odd] - (ladder.surprises[odd] > 0))
 
 
 def read_ladder(fields: Reader, lowest: int, highest: int) -> Ladder:
     surprises = np.zeros(fields.unsigned(min(MAX_RUNGS, highest - lowest) - 1, 8) + 1, np.int64)
-    count = fields.unsigned(len(surprises))
-    odd = (fields.unsigned_list(count, len(surprises)) + 1).cumsum() - 1
-    require(not count or odd[-1] < len(surprises), "ladder is longer than it says")
-    amounts = fields.signed_list(count, 2 * INT32)
+    odd = fields.places(len(surprises))
+    amounts = fields.signed_list(len(odd), 2 * INT32)
     surprises[odd] = amounts + (amounts >= 0)
     return Ladder(lowest, (highest - lowest) * ONE // len(surprises), surprises)

@@ -1,6 +1,8 @@
 """The lead axis: a KLT of the independent leads, scaled so that an error in the cube is an error in microvolts."""
 
+import math
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,37 +53,51 @@ def separate(source: Source) -> tuple[Mixing, Samples, float]:
     """The mixing, the components, and the microvolts that one unit of a component stands for."""
     leads, derived = len(source.samples), sorted(source.derived)
     independent = [lead for lead in source.extents.varying if lead not in source.derived]
-    weights = np.array([source.derived[lead][independent] for lead in derived]).reshape(
-        len(derived), len(independent)
+    weights = np.array([[source.derived[lead].get(other, 0.0) for other in independent] for lead in derived])
+    weights = weights.reshape(len(derived), len(independent))
+    reaches = [max(mean - lowest, highest - mean) for lowest, highest, mean in source.extents.ranges.tolist()]
+    unit_uv = math.hypot(*map(mul, reaches, source.uv_per_unit)) / FULL_SCALE
+    entries, exponents, base = _quantise(
+        _principal_axes(source, independent, derived, weights), 256 * unit_uv
     )
-    physical = np.zeros((leads, len(independent)))
-    physical[independent], physical[derived] = np.eye(len(independent)), weights
-    physical *= source.uv_per_unit[:, None]
-    reach = np.abs(source.extents.ranges[:, :2] - source.extents.ranges[:, 2:]).max(axis=1)
-    unit_uv = float(np.linalg.norm(reach * source.uv_per_unit)) / FULL_SCALE
-    wanted = 256 * unit_uv * _principal_axes(source.centred, independent, physical)
-    exponents = np.ceil(np.log2(np.abs(wanted).max(axis=1) / LARGEST_ENTRY + 1e-18)).astype(np.int64)
-    base = min(0, max(int(exponents.min()) - GUARD_BITS, int(exponents.max()) - LARGEST_EXPONENT))
-    exponents = exponents.clip(base, base + LARGEST_EXPONENT)
-    entries = np.rint(wanted / 2.0 ** exponents[:, None]).clip(-LARGEST_ENTRY, LARGEST_ENTRY).astype(np.int64)
     whole_weights = np.rint(weights * 2**DERIVED_BITS).astype(np.int64)
-    mixing = Mixing(leads, independent, entries, exponents - base, -base, derived, whole_weights)
-    analysis = np.zeros((len(independent), leads), np.float32)
-    analysis[:, independent] = 256 * np.linalg.pinv(entries, rcond=1e-3) / 2.0**exponents
+    mixing = Mixing(leads, independent, entries, np.array(exponents) - base, -base, derived, whole_weights)
     components = np.empty((len(independent), source.frames), np.int32)
-    kernels.leads.unmix(source.centred, analysis, 2 * FULL_SCALE, components)
+    scales = np.array([256 / 2.0**exponent for exponent in exponents])
+    kernels.axes.unmix(
+        source.bridged,
+        np.array(independent),
+        source.extents.means,
+        entries,
+        scales,
+        2 * FULL_SCALE,
+        components,
+    )
     return mixing, components, unit_uv
 
 
-def _principal_axes(centred: NDArray[np.float32], independent: list[int], physical: Floats) -> Floats:
+def _principal_axes(
+    source: Source, independent: list[int], derived: list[int], weights: Floats
+) -> list[list[float]]:
     """Digital units of each independent lead for a microvolt of each component, the busiest component first."""
-    scales = np.sqrt((physical**2).sum(axis=0))
-    overlap = (physical / scales).T @ (physical / scales)
-    to_physical = np.linalg.cholesky(overlap + 1e-6 * np.eye(len(scales))).T * scales
-    stride = 1 + centred.shape[1] // PROBES
-    slopes = (centred[independent, 1::stride] - centred[independent, :-1:stride]).astype(np.float64)
-    rotation = np.linalg.eigh(to_physical @ (slopes @ slopes.T) @ to_physical.T)[1][:, ::-1]
-    return np.linalg.solve(to_physical, rotation)
+    uv_per_unit = np.array([[source.uv_per_unit[lead]] for lead in independent + derived])
+    physical = np.concatenate([np.identity(len(independent)), weights]) * uv_per_unit
+    _, covariance = kernels.axes.moments(
+        source.bridged, np.array(independent), 1 + source.frames // PROBES, 1
+    )
+    return list(kernels.axes.principal_axes(covariance, physical))
+
+
+def _quantise(axes: list[list[float]], scale: float) -> tuple[Integers, list[int], int]:
+    """Entries, an exponent for each lead, and the exponent from which those are counted."""
+    exponents = [math.ceil(math.log2(scale * max(map(abs, line)) / LARGEST_ENTRY + 1e-18)) for line in axes]
+    base = min(0, max(min(exponents) - GUARD_BITS, max(exponents) - LARGEST_EXPONENT))
+    exponents = [min(max(exponent, base), base + LARGEST_EXPONENT) for exponent in exponents]
+    entries = [
+        [min(max(round(scale * value / 2.0**exponent), -LARGEST_ENTRY), LARGEST_ENTRY) for value in line]
+        for line, exponent in zip(axes, exponents, strict=True)
+    ]
+    return np.array(entries), exponents, base
 
 
 def write_mixing(out: Writer, mixing: Mixing) -> None:
@@ -90,10 +106,10 @@ def write_mixing(out: Writer, mixing: Mixing) -> None:
     out.bits(mixing.shift, 6)
     out.unsigned_list(mixing.exponents)
     out.signed_list(mixing.entries.ravel())
-    for weights in mixing.derived_weights:
-        coarse = (DERIVED_BITS - 1) * (not (weights % 2 ** (DERIVED_BITS - 1)).any())
+    for weights in mixing.derived_weights.tolist():
+        coarse = (DERIVED_BITS - 1) * all(weight % 2 ** (DERIVED_BITS - 1) == 0 for weight in weights)
         out.bits(coarse > 0, 1)
-        out.signed_list(weights >> coarse)
+        out.signed_list([weight >> coarse for weight in weights])
 
 
 def read_mixing(fields: Reader, leads: int, varying: list[int]) -> Mixing:

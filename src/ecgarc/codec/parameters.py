@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import IntEnum
-
-import numpy as np
+from itertools import pairwise
 
 from ecgarc.codec import fields
 from ecgarc.codec.baseline import DROPPED_LEVELS
@@ -148,8 +147,8 @@ def _write_layers(out: Writer, layers: Layers) -> None:
     if layers.marks:
         out.bits(layers.signal_grade, 16)
         out.bits(layers.marks[0].grade, 16)
-        out.unsigned_list(np.diff([mark.length for mark in layers.marks]) - 1)
-        out.signed_list(-np.diff([mark.grade for mark in layers.marks]))
+        out.unsigned_list([after.length - before.length - 1 for before, after in pairwise(layers.marks)])
+        out.signed_list([before.grade - after.grade for before, after in pairwise(layers.marks)])
         for mark in layers.marks[1:]:
             out.bits(mark.crc, 32)
     if layers.finish == Finish.BOUNDED:

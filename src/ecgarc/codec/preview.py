@@ -1,5 +1,6 @@
 """The preview layer: samples to a cube of coefficients, and any prefix of its stream back to waves."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,6 @@ from ecgarc.codec.centroids import (
     empty_models,
     fit_models,
     read_models,
-    subtract_models,
     write_models,
 )
 from ecgarc.codec.clusters import (
@@ -38,10 +38,13 @@ class Scaffold:
     """A preview's side information, read from its bytes."""
 
     rows: Rows
-    order: Integers
     geometry: Geometry
     baseline: Baseline
     models: Models
+
+    def clusters(self) -> list[Integers]:
+        """The rows of each."""
+        return np.split(self.geometry.order, np.cumsum(self.models.sizes[:-1], dtype=np.int64))
 
     def trees(self) -> list[spiht.Tree]:
         geometry, live = self.geometry, self.baseline.live
@@ -62,37 +65,37 @@ class Draft:
     cubes: list[Coefficients]  # the baseline, then the beats
     unit_uv: float
 
-    def synthesis(self, step: int) -> Synthesis:
+    def synthesis(self, step: int, planes: int) -> Synthesis:
         levels, dropped = self.scaffold.geometry.levels, self.scaffold.baseline.dropped
         ramp = min(max(int(RAMP_S * self.fs), 1), MAX_RAMP)
-        return Synthesis(
-            self.mixing, levels, dropped, ramp, step, spiht.count_planes(self.cubes, step), self.ends
-        )
+        return Synthesis(self.mixing, levels, dropped, ramp, step, planes, self.ends)
 
-    def side_information(self) -> Block:
+    def side_information(self) -> tuple[bytes, bytes, bytes]:
+        """The durations, the permutation and the centroid models."""
         scaffold = self.scaffold
-        parts = write_rows(scaffold.rows), write_permutation(scaffold.order), write_models(scaffold.models)
-        return Block(scaffold.baseline.frames, b"", *parts)
+        return (
+            write_rows(scaffold.rows),
+            write_permutation(scaffold.geometry.order),
+            write_models(scaffold.models),
+        )
 
 
 def analyse(source: Source, rows: Rows, target: Target) -> Draft:
-    fs = source.layout.fs
+    fs, levels = source.layout.fs, time_levels(source.layout.fs)
     mixing, components, unit_uv = separate(source)
-    ends = (components[:, [0, -1]].astype(np.int64) + END_STEPS // 2) // END_STEPS * END_STEPS
+    ends = np.array([[END_STEPS * round(line.item(at) / END_STEPS) for at in (0, -1)] for line in components])
     baseline = Baseline(source.frames, dropped_levels(fs))
-    wander = baseline.analyse(components, rows)
-    baseline.add(wander, -1, components, 0, source.frames)
-    beats = analyse_rows(components, rows, time_levels(fs))
-    reorder = target.reorder and rows.has_beat.any()
+    wander = baseline.remove(components, rows)
+    beats, has_beats = analyse_rows(components, rows, levels), any(rows.has_beat)
     features = LOSSY_TOUR_FEATURES if target.lossy else TOUR_FEATURES
-    grouping = group_rows(beats, time_levels(fs), features) if reorder else time_order(len(rows.has_beat))
-    geometry = cube_geometry(rows, grouping.order, mixing.components, time_levels(fs))
-    beats = beats.take(grouping.order, axis=1)
-    modelled = target.centroid_models and rows.has_beat.any()
+    grouping = (
+        group_rows(beats, levels, features) if target.reorder and has_beats else time_order(beats.shape[1])
+    )
+    geometry = cube_geometry(rows, grouping.order, mixing.components, levels)
+    modelled = target.centroid_models and has_beats
     models = fit_models(beats, grouping.sizes, geometry) if modelled else empty_models(geometry)
-    subtract_models(beats, models)
-    cubes = [wander, geometry.analyse_columns(beats)]
-    return Draft(Scaffold(rows, grouping.order, geometry, baseline, models), mixing, fs, ends, cubes, unit_uv)
+    cubes = [wander, geometry.analyse_columns(beats, models.values, models.of_row)]
+    return Draft(Scaffold(rows, geometry, baseline, models), mixing, fs, ends, cubes, unit_uv)
 
 
 def read_scaffold(block: Block, synthesis: Synthesis) -> Scaffold:
@@ -100,7 +103,7 @@ def read_scaffold(block: Block, synthesis: Synthesis) -> Scaffold:
     order = read_permutation(block.permutation, len(rows.has_beat))
     geometry = cube_geometry(rows, order, synthesis.mixing.components, synthesis.time_levels)
     models = read_models(block.centroid_models, geometry)
-    return Scaffold(rows, order, geometry, Baseline(block.frames, synthesis.baseline_levels), models)
+    return Scaffold(rows, geometry, Baseline(block.frames, synthesis.baseline_levels), models)
 
 
 def synthesise(scaffold: Scaffold, synthesis: Synthesis, stream: bytes, start: int, stop: int) -> Samples:
@@ -108,12 +111,12 @@ def synthesise(scaffold: Scaffold, synthesis: Synthesis, stream: bytes, start: i
     (wander, cube), threshold = spiht.decode(scaffold.trees(), synthesis.planes, synthesis.step, stream)
     cuts = scaffold.rows.cuts
     margin = synthesis.ramp + 2
-    first = max(int(cuts.searchsorted(start - margin, "right")) - 1, 0)
-    last = min(int(cuts.searchsorted(stop + margin)), len(cuts) - 1)
-    model_of_row = np.where((scaffold.order >= first) & (scaffold.order < last), scaffold.models.of_row, -1)
-    components = np.zeros((synthesis.mixing.components, scaffold.baseline.frames), np.int32)
-    scaffold.geometry.synthesise(cube, scaffold.models.values, model_of_row, components)
+    first = max(bisect_right(cuts.data, start - margin) - 1, 0)
+    last = min(bisect_left(cuts.data, stop + margin), len(cuts) - 1)
+    components = scaffold.geometry.synthesise(
+        cube, scaffold.models.values, scaffold.models.of_row, range(first, last)
+    )
     kernels.transforms.smooth_seams(components, cuts[first : last + 1], synthesis.ramp, threshold)
-    scaffold.baseline.add(wander, 1, components, int(cuts[first]), int(cuts[last]))
+    scaffold.baseline.add(wander, components, int(cuts[first]), int(cuts[last]))
     kernels.transforms.pin_ends(components, synthesis.ends, synthesis.ramp, threshold)
     return components

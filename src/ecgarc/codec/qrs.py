@@ -31,13 +31,15 @@ def detect(samples: Samples, fs: float) -> Integers:
     if clarity.max() < CLARITY_OF_NOISE and _is_white(samples):
         return np.zeros(0, np.int64)
     peaks = np.empty(len(energy), np.int64)
-    peaks = peaks[: kernels.beats.list_peaks(energy, round(REFRACTORY_S * rate), peaks)]
+    peaks = peaks[: kernels.detection.list_peaks(energy, round(REFRACTORY_S * rate), peaks)]
     if not len(peaks):
         return peaks
     heights = energy[peaks]
     first_level = np.sort(heights[:32])[min(len(heights), 32) * 4 // 5]
     beats = np.empty(len(peaks), np.int64)
-    beats = beats[: kernels.beats.pick_beats(peaks, heights, first_level, rate, beats)] * factor + factor // 2
+    beats = (
+        beats[: kernels.detection.pick_beats(peaks, heights, first_level, rate, beats)] * factor + factor // 2
+    )
     _align(samples, fs, beats, clarity)
     return beats[(np.diff(beats, prepend=-1) > 0) & (beats >= 0) & (beats < samples.shape[1])]
 
@@ -64,21 +66,19 @@ def _energy(samples: Samples, factor: int, rate: float) -> tuple[NDArray[np.floa
     Also gives how far each lead's QRS complexes stand above its background.
     """
     count = samples.shape[1] // factor
-    total, coarse, band = np.zeros((3, count), np.float32)
+    total, (coarse, band) = np.zeros(count, np.float32), np.empty((2, count), np.float32)
     second = round(rate)
     clarity = np.zeros(len(samples))
     for lead, line in enumerate(samples):
-        kernels.beats.band_energy(line, factor, _band_pass_derivative(rate), coarse, band)
+        kernels.detection.band_energy(line, factor, _band_pass_derivative(rate), coarse, band)
         seconds = band[: count // second * second].reshape(-1, second) if count >= second else band[None]
         probes = seconds[:: 1 + len(seconds) // 64]
         peak = np.sort(probes.max(axis=1))[len(probes) * 2 // 3]
         if peak > 0:
             background = np.sort(probes, axis=None)[probes.size * 2 // 3]
             clarity[lead] = peak / (background + peak / 50)
-            band *= np.float32(clarity[lead] / peak)
-            total += band
-    coarse[:] = 0
-    kernels.beats.integrate(total, round(INTEGRATION_REACH_S * rate), coarse)
+            kernels.detection.add_scaled(band, clarity[lead] / peak, total)
+    kernels.detection.integrate(total, round(INTEGRATION_REACH_S * rate), coarse)
     return coarse, clarity
 
 
@@ -86,4 +86,4 @@ def _align(samples: Samples, fs: float, beats: Integers, clarity: Floats) -> Non
     leads = np.argsort(-clarity, kind="stable")[:MOST_LEADS_TO_ALIGN]
     reach, lag = round(MATCH_REACH_S * fs), max(1, round(SLOPE_LAG_S * fs))
     for start in range(0, len(beats), BEATS_PER_TEMPLATE):
-        kernels.beats.align(samples, leads, beats[start : start + BEATS_PER_TEMPLATE], reach, lag)
+        kernels.detection.align(samples, leads, beats[start : start + BEATS_PER_TEMPLATE], reach, lag)

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ecgarc.codec import fields
+from ecgarc.codec import fields, kernels
 from ecgarc.codec.fields import MAX_ROWS, MAX_WIDTH, require
 from ecgarc.codec.types import Integers
 
@@ -31,9 +30,13 @@ class Rows:
     lead_in: int  # frames from a row's start to its beat
     early_beat: int | None = None  # a beat too near the start of the span to have a row of its own
 
-    @cached_property
+    @property
     def lengths(self) -> Integers:
         return self.cuts[1:] - self.cuts[:-1]
+
+    @property
+    def longest(self) -> int:
+        return int(kernels.bits.gap_range(self.cuts)[1])
 
     @property
     def beats(self) -> Integers:
@@ -78,33 +81,22 @@ def _split_pauses(cuts: Integers, interval: int, longest: int, lead_in: int) -> 
 
 
 def write_rows(rows: Rows) -> bytes:
-    out, lengths = fields.writer(), rows.lengths
-    out.bits(len(lengths) - 1, 8)
-    if len(lengths) > 1:  # the last row takes the frames that are left
-        out.unsigned(lengths[0] - 1, 8)
-        out.signed_list(np.diff(lengths[:-1]))
-    others = np.flatnonzero(~rows.has_beat)
+    out = fields.writer()
+    out.bits(len(rows.has_beat) - 1, 8)
+    out.cuts(rows.cuts)
     out.unsigned(rows.lead_in, 6)
     out.unsigned(0 if rows.early_beat is None else rows.early_beat + 1)
-    out.unsigned(len(others))
-    out.unsigned_list(np.diff(others, prepend=-1) - 1)
+    out.places((~rows.has_beat).nonzero()[0])
     return bytes(out.finish())
 
 
 def read_rows(data: bytes, frames: int) -> Rows:
     source = fields.reader(data)
     count = source.bits(8) + 1
-    cuts = np.zeros(count + 1, np.int64)
-    if count > 1:
-        cuts[1] = source.unsigned(MAX_WIDTH, 8) + 1
-        cuts[2:-1] = source.signed_list(count - 2, MAX_WIDTH)
-        cuts = cuts.cumsum().cumsum()
-    cuts[-1] = frames
+    cuts = source.cuts(count, frames, MAX_WIDTH)
     lead_in, early = source.unsigned(MAX_WIDTH, 6), source.unsigned(frames)
-    others = (source.unsigned_list(source.unsigned(count), MAX_ROWS) + 1).cumsum() - 1
-    require(not len(others) or others[-1] < count, "durations name a row that it lacks")
-    rows = Rows(cuts, np.ones(count, np.bool_), lead_in, early - 1 if early else None)
-    rows.has_beat[others] = False
-    lengths = rows.lengths
-    require(lengths.min() > 0 and lengths.max() <= MAX_WIDTH, "durations do not add up to its length")
-    return rows
+    has_beat = np.ones(count, np.bool_)
+    has_beat[source.places(count)] = False
+    shortest, longest = kernels.bits.gap_range(cuts)
+    require(shortest > 0 and longest <= MAX_WIDTH, "durations do not add up to its length")
+    return Rows(cuts, has_beat, lead_in, early - 1 if early else None)

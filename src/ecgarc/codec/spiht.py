@@ -8,7 +8,6 @@ import numpy as np
 
 from ecgarc.codec import kernels
 from ecgarc.codec.cube import Coefficients, Marks
-from ecgarc.codec.parameters import Synthesis
 from ecgarc.codec.types import Floats
 
 BASELINE_BAND = 8
@@ -37,52 +36,43 @@ class Tree:
     bands: Marks  # the context band of each place along time
 
 
+@dataclass(frozen=True)
+class Coded:
+    planes: int
+    stream: bytes
+    errors: Floats  # the squared error of the coefficients before the stream, and at each of its bytes
+
+
 @lru_cache(maxsize=64)
 def time_bands(width: int, levels: int) -> Marks:
     return np.minimum(np.frexp(np.arange(width) // (width >> levels))[1], BASELINE_BAND - 1).astype(np.uint8)
 
 
-def count_planes(cubes: Sequence[Coefficients], step: int) -> int:
-    return (max(max(int(cube.max()), -int(cube.min())) for cube in cubes) // step).bit_length()
+def encode(trees: list[Tree], cubes: list[Coefficients], step: int, most_bytes: int, enough: float) -> Coded:
+    """Stops early at so many bytes, or once the squared error of the coefficients has fallen to `enough`."""
+    return Coded(*kernels.spiht.encode(trees, cubes, step, PRIORS, most_bytes, enough))
 
 
-def encode(
-    trees: Sequence[Tree], cubes: Sequence[Coefficients], synthesis: Synthesis, most_bytes: int, enough: float
-) -> tuple[bytes, Floats]:
-    """The stream, and the squared error of the coefficients before it and at each of its bytes."""
-    energy = float(sum(kernels.leads.sum_squares(cube.reshape(-1)) for cube in cubes))
-    if not synthesis.planes:
-        return b"", np.array([energy])
-    states = [
-        kernels.spiht.Cube(t.components, t.live, t.bands, cube) for t, cube in zip(trees, cubes, strict=True)
-    ]
-    stream, errors = kernels.spiht.encode(
-        states, synthesis.planes, synthesis.step, PRIORS, most_bytes, energy, enough
-    )
-    return stream, np.concatenate([[energy], errors])
-
-
-def decode(trees: Sequence[Tree], planes: int, step: int, stream: bytes) -> tuple[list[Coefficients], int]:
+def decode(trees: list[Tree], planes: int, step: int, stream: bytes) -> tuple[list[Coefficients], int]:
     """The coefficients, and the last threshold that the stream reached."""
-    states = [kernels.spiht.Cube(tree.components, tree.live, tree.bands) for tree in trees]
-    plane = kernels.spiht.decode(states, planes, step, PRIORS, stream)
-    return [state.values for state in states], step << plane
+    cubes = [np.empty((tree.components, *tree.live.shape), np.int32) for tree in trees]
+    return cubes, step << kernels.spiht.decode(trees, cubes, planes, step, PRIORS, bytes(stream))
 
 
-def _full_cube(shape: Sequence[int], source: Coefficients | None = None) -> object:
-    return kernels.spiht.Cube(shape[0], np.ones(shape[1:], np.uint8), np.zeros(shape[2], np.uint8), source)
+def _full_tree(shape: Sequence[int]) -> Tree:
+    return Tree(shape[0], np.ones(shape[1:], np.uint8), np.zeros(shape[2], np.uint8))
 
 
 def encode_plain(cube: Coefficients, max_bytes: int) -> bytes:
     """SPIHT as published, its decisions as raw bits, for a full cube of at most 32 x 256 x 2**17."""
-    planes = count_planes([cube], 1)
-    state = _full_cube(cube.shape, np.ascontiguousarray(cube, np.int32))
-    return bytes([planes]) + bytes(
-        kernels.spiht.encode([state], planes, 1, None, max(max_bytes - 1, 0), 0, 0)[0]
+    cubes = [np.ascontiguousarray(cube, np.int32)]
+    planes, stream, _ = kernels.spiht.encode(
+        [_full_tree(cube.shape)], cubes, 1, None, max(max_bytes - 1, 0), 0
     )
+    return bytes([planes, *stream])
 
 
 def decode_plain(data: bytes, shape: Sequence[int]) -> Coefficients:
-    state = _full_cube(shape)
-    kernels.spiht.decode([state], min(data[0], 31) if data else 0, 1, None, data[1:])
-    return np.ascontiguousarray(state.values)  # type: ignore[attr-defined]
+    cube = np.empty(shape, np.int32)
+    kernels.spiht.decode([_full_tree(shape)], [cube], min(data[0], 31) if data else 0, 1, None, data[1:])
+    return cube

@@ -4,12 +4,11 @@ A stream is at its best at the end of a plane, so the thresholds are scaled to p
 """
 
 import math
+from typing import Any
 
-import numpy as np
-
+from ecgarc.codec import kernels
 from ecgarc.codec.preview import Draft
 from ecgarc.codec.source import Source
-from ecgarc.codec.types import Floats
 
 # Under an exact layer the preview aims at this PRDN, well inside Zigel's class "good",
 USUAL_PRD = 5.2
@@ -27,36 +26,26 @@ def default_threshold(source: Source, draft: Draft) -> float:
     stride = 1 + cube.size // PROBES
     while math.gcd(stride, 2 * cube.shape[2]) > 1:
         stride += 1
-    magnitudes = np.sort(np.abs(cube.reshape(-1)[::stride])).astype(np.float64)
+    magnitudes = kernels.magnitudes.Magnitudes()
+    magnitudes.add(cube, stride)
     alive = len(cube) * source.frames / stride
     thinning = min(1.0, SHARES_UP_TO_HZ / draft.fs) ** 0.5
-    ranks = [int(alive * share) for share in (*(thinning * share for share in SIGNIFICANT_SHARES), 0.5)]
-    coarsest, finest, median = magnitudes[::-1].take(ranks, mode="clip").tolist()
+    coarsest, finest = (magnitudes.at_rank(int(alive * thinning * share)) for share in SIGNIFICANT_SHARES)
+    noise = NOISE_MULTIPLE * magnitudes.at_rank(int(alive / 2))
     allowed = source.valid_samples * (USUAL_PRD / 100 * source.signal_rms_uv / draft.unit_uv) ** 2
-    return max(
-        min(_threshold_within(magnitudes, allowed / stride), coarsest), finest, NOISE_MULTIPLE * median, 1
-    )
+    return float(max(min(magnitudes.within_error(allowed / stride), coarsest), finest, noise, 1))
 
 
-def _magnitudes(draft: Draft) -> Floats:
-    magnitudes = np.sort(
-        np.abs(np.concatenate([cube[cube != 0] for cube in draft.cubes] + [np.ones(1, np.int32)]))
-    )
-    return magnitudes.astype(np.float64)
-
-
-def _threshold_within(magnitudes: Floats, squared_error: float) -> float:
-    """Coefficients under a threshold are lost whole, and those over it are known to within it."""
-    squares = magnitudes**2
-    errors = squares.cumsum() + squares / 12 * np.arange(len(squares) - 1, -1, -1)
-    return float(magnitudes[min(errors.searchsorted(squared_error), len(errors) - 1)])
+def _magnitudes(draft: Draft) -> Any:
+    magnitudes = kernels.magnitudes.Magnitudes()
+    for cube in draft.cubes:
+        magnitudes.add(cube, 1)
+    return magnitudes
 
 
 def threshold_for_error(draft: Draft, squared_error: float) -> float:
-    return _threshold_within(_magnitudes(draft), squared_error)
+    return float(_magnitudes(draft).within_error(squared_error))
 
 
 def threshold_for_bytes(draft: Draft, size: int) -> float:
-    octaves = np.log2(_magnitudes(draft)[::-1])
-    bits = np.cumsum(octaves) + (BITS_PER_SIGNIFICANT - octaves) * np.arange(1, len(octaves) + 1)
-    return float(2 ** octaves[min(bits.searchsorted(8 * size), len(bits) - 1)])
+    return float(_magnitudes(draft).within_bits(8 * size, BITS_PER_SIGNIFICANT))

@@ -21,8 +21,10 @@ def _load(name: str, vectorised: bool) -> ModuleType:
         module = import_module(twin if vectorised and find_spec(twin) else f"{__name__}._{name}_plain")
     except ImportError as error:
         raise Error(f"{source}: this kernel is not compiled; install ecgarc with pip") from error
-    if source.exists() and zlib.crc32(source.read_bytes()) != module.SOURCE_CRC:
-        raise Error(f"{source}: changed since it was compiled; install ecgarc again")
+    for stem, crc in module.SOURCE_CRCS.items():
+        part = source.with_stem(stem)
+        if part.exists() and zlib.crc32(part.read_bytes()) != crc:
+            raise Error(f"{part}: changed since it was compiled; install ecgarc again")
     return module
 
 
@@ -32,9 +34,11 @@ bytes(31 << 20)
 
 bits = _load("bits", vectorised=False)
 VECTORISED = bits.cpu_has_avx2() and not os.environ.get("ECGARC_PLAIN_KERNELS")
+axes = _load("axes", VECTORISED)
 beats = _load("beats", VECTORISED)
+detection = _load("detection", VECTORISED)
 entropy = _load("entropy", VECTORISED)
-fitting = _load("fitting", VECTORISED)
 leads = _load("leads", VECTORISED)
+magnitudes = _load("magnitudes", vectorised=False)
 spiht = _load("spiht", VECTORISED)
 transforms = _load("transforms", VECTORISED)

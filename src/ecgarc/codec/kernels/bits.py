@@ -92,6 +92,21 @@ class Writer:
             values[i] = fold(values[i])
         self.unsigned_list(folded)
 
+    def places(self, rising: i64[::1], order: cython.int = 0) -> None:
+        """How many there are, then the gaps between them."""
+        self.unsigned(rising.shape[0], order)
+        self.unsigned_list([rising[i] - (rising[i - 1] + 1 if i else 0) for i in range(rising.shape[0])])
+
+    def cuts(self, cuts: i64[::1]) -> None:
+        """The first row's length, then the change from each to the next. The last takes the frames that are left."""
+        if cuts.shape[0] > 2:
+            self.unsigned(cuts[1] - 1, 8)
+            numbers = np.empty(cuts.shape[0] - 3, np.int64)
+            changes: i64[::1] = numbers
+            for i in range(changes.shape[0]):
+                changes[i] = cuts[i + 2] - 2 * cuts[i + 1] + cuts[i]
+            self.signed_list(numbers)
+
     def permutation(self, order: i64[::1]) -> None:
         """Each element as its rank among those still unused, in a truncated binary code."""
         size = order.shape[0]
@@ -173,6 +188,26 @@ class Reader:
             values[i] = unfold(values[i])
         return numbers
 
+    def places(self, below: i64, order: cython.int = 0) -> object:
+        numbers = self.unsigned_list(self.number(order, below), below)
+        places: i64[::1] = numbers
+        for i in range(places.shape[0]):
+            places[i] += places[i - 1] + 1 if i else 0
+            if places[i] >= below:
+                raise DamagedArchive(f"a block names place {places[i]} of {below}")
+        return numbers
+
+    def cuts(self, rows: i64, frames: i64, longest: i64) -> object:
+        numbers = np.empty(rows + 1, np.int64)
+        cuts: i64[::1] = numbers
+        cuts[0], cuts[rows] = 0, frames
+        if rows > 1:
+            cuts[1] = self.number(8, longest) + 1
+            changes: i64[::1] = self.signed_list(rows - 2, longest)
+            for i in range(rows - 2):
+                cuts[i + 2] = changes[i] + 2 * cuts[i + 1] - cuts[i]
+        return numbers
+
     def permutation(self, size: i64) -> object:
         numbers = np.arange(size, dtype=np.int64)
         order: i64[::1] = numbers
@@ -191,6 +226,15 @@ class Reader:
     def rest(self) -> bytes:
         """The bytes after the last one that was touched."""
         return self.data[(self.position + 7) // 8 :]
+
+
+def gap_range(cuts: i64[::1]) -> tuple:
+    """The smallest and the largest difference between neighbours."""
+    least: i64 = cuts[1] - cuts[0]
+    most: i64 = least
+    for i in range(2, cuts.shape[0]):
+        least, most = min(least, cuts[i] - cuts[i - 1]), max(most, cuts[i] - cuts[i - 1])
+    return least, most
 
 
 @cython.cfunc

@@ -1,169 +1,302 @@
-"""Floating-point loops with which the encoder chooses the exact layer's weights."""
+"""How the encoder chooses a lead's model: weights by least squares, and a scale for its errors."""
 
 import cython
-import numpy as np
-from cython import cfunc, double, exceptval, inline, nogil, p_double
+from cython import (
+    cfunc,
+    double,
+    exceptval,
+    inline,
+    nogil,
+    p_double,
+    p_int,
+)
 from cython import int as i32
 from cython import longlong as i64
-from cython import short as i16
-from cython import uchar as u8
+from cython import ulonglong as u64
+from cython.cimports.intrinsics import Ints, Reals, ints, least_reals, reals, to_reals, top_bit
 from cython.cimports.libc.math import rint, sqrt
+from cython.cimports.libc.string import memset
 
-PAD = cython.declare(cython.const[i64], 48)
-PROBES = cython.declare(cython.const[i64], 1024)  # frames that are enough to judge a typical size
+from ecgarc.codec.kernels.algebra import cholesky
+from ecgarc.codec.kernels.lanes import (
+    BoardRef,
+    LeadRef,
+    ModelRef,
+    Trend,
+    activity_at,
+    is_coded,
+    lay_cues,
+    lay_numbers,
+    pair_taps,
+    predict,
+    remember,
+    restore_levels,
+    size_of,
+    start_trends,
+    track,
+    unrest_at,
+)
+from ecgarc.codec.kernels.vectors import RealsRef, magnitude, total_of
 
+PROBES = cython.declare(cython.const[i64], 512)  # frames that are enough to judge a typical size
+# Bits of a typical value in a line, which leaves room for one 256 times as large.
+TYPICAL_BITS = cython.declare(cython.const[i32], 7)
+LARGEST_SHIFT = cython.declare(cython.const[i32], 15)
+# About a quarter of the typical roughness, so that no quiet stretch rules the fit.
+ROUGHNESS_FLOOR = cython.declare(cython.const[i32], 500)
+# Of the weights, against the theory in `solve_weights`: measured to be as small.
+COARSENESS = cython.declare(cython.const[double], 2.0)
+CHUNK = cython.declare(
+    cython.const[i64], 113
+)  # vectors of a feature at a time; odd, to spread them over the cache
+SPREAD_ROWS = cython.declare(cython.const[i64], 900)
+LARGEST_SPREAD = cython.declare(cython.const[i32], 1023)
 
-def typical_sizes(levels: i32[::1], guide: i64[::1], follows: cython.bint, skipped: u8[::1]) -> tuple:
-    """The mean magnitudes of the residual and of the guide's slope, in 256ths of a level."""
-    residuals: double = 0
-    slopes: double = 0
-    count: double = 1e-9
-    stride = (levels.shape[0] // PROBES) | 1
-    for i in range((levels.shape[0] + stride - 2) // stride):
-        frame = 1 + i * stride
-        if not (skipped[frame] or skipped[frame - 1]):
-            last = 256.0 * levels[frame - 1] - guide[frame - 1] if follows else 0.0
-            residuals += abs(256.0 * levels[frame] - guide[frame] - last)
-            slopes += abs(cython.cast(double, guide[frame] - guide[frame - 1]))
-            count += 1
-    return residuals / count, slopes / count
-
-
-def typical_error(symbols: i32[::1], centres: i64[::1], skipped: u8[::1]) -> float:
-    total: double = 0
-    count: double = 1e-9
-    stride = (symbols.shape[0] // PROBES) | 1
-    for i in range((symbols.shape[0] + stride - 1) // stride):
-        total += abs(256.0 * symbols[i * stride] - centres[i * stride])
-        count += not skipped[i * stride]
-    return total / count
+Fit = cython.struct(
+    stride=i64,  # steps from one row of the regression to the next
+    features=RealsRef,
+    gram=p_double,
+    typical_residual=double,
+    typical_error=double,
+    tails=double,
+)
+FitRef = cython.typedef(cython.pointer[Fit])
 
 
 @cfunc
 @inline
 @nogil
 @exceptval(check=False)
-def scale_eight(line: cython.p_short, weight: cython.float, out: cython.p_float) -> cython.void:
-    values = cython.declare(i32[8])
-    for i in range(8):
-        values[i] = line[i]
-    for i in range(8):
-        out[i] = weight * values[i]
-
-
-def gather_features(
-    history: i16[:, ::1],
-    target: i64,
-    spans: i64[:, ::1],
-    skipped: u8[::1],
-    stride: i64,
-    floor: cython.float,
-    out: cython.float[:, ::1],
-) -> int:
-    """Rows of a regression, for every `stride`th frame: the history over each (flat offset, count) of `spans`.
-
-    Each row is divided by the local roughness at flat offset `target`, so that loud stretches do not rule the fit.
-    Values are copied eight at a time, so `out` needs eight spare rows to spill into.
-    """
-    count: i64 = 0
-    frame: i64 = 0
-    with nogil:
-        while frame < skipped.shape[0]:
-            here = cython.address(history[0, PAD]) + frame
-            roughness: i32 = 0
-            for i in range(16):
-                roughness += abs(here[target + i - 8] - here[target + i - 9])
-            weight: cython.float = 0 if skipped[frame] else 16 / (roughness + floor)
-            row: cython.p_float = cython.address(out[count, 0])
-            for span in range(spans.shape[0]):
-                line = here + spans[span, 0]
-                for eight in range((spans[span, 1] + 7) >> 3):
-                    scale_eight(line + 8 * eight, weight, row + 8 * eight)
-                row += spans[span, 1]
-            count += 1
-            frame += stride
-    return count
+def shift_for(typical: double) -> i32:
+    return max(top_bit(cython.cast(u64, min(typical, 1e15)) | 1) + 1 - TYPICAL_BITS, 0)
 
 
 @cfunc
 @nogil
 @exceptval(check=False)
-def cholesky(matrix: p_double, size: i64) -> cython.void:
-    """The upper factor, in place."""
-    for k in range(size):
-        pivot = matrix + k * size
-        root = sqrt(max(pivot[k], 1e-9))
-        for j in range(k, size):
-            pivot[j] /= root
-        pivot[k] = root
-        for i in range(k + 1, size):
-            row = matrix + i * size
-            factor = pivot[i]
-            for j in range(i, size):
-                row[j] -= factor * pivot[j]
+def choose_shifts(board: BoardRef, lead: LeadRef, model: ModelRef, fit: FitRef) -> cython.void:
+    residuals: double = 0
+    slopes: double = 0
+    count: double = 1e-9
+    stride = (board.frames // PROBES) | 1
+    for i in range((board.frames + stride - 2) // stride):
+        frame = 1 + i * stride
+        if lead.skipped[frame] or lead.skipped[frame - 1]:
+            continue
+        guide: double = lead.guide[frame] if lead.guide else 256.0 * lead.levels[frame - 1]
+        residuals += abs(256.0 * lead.levels[frame] - guide)
+        slopes += abs(guide - lead.guide[frame - 1]) if lead.guide else 0.0
+        count += 1
+    shift = shift_for(residuals / count)
+    model.low_bits = min(max(shift - LARGEST_SHIFT, 0), 24) if lead.step == 1 else 0
+    model.shift = min(shift - model.low_bits, LARGEST_SHIFT)
+    model.slope_shift = min(max(shift_for(slopes / count) - model.low_bits, 0), LARGEST_SHIFT)
+    fit.typical_residual = residuals / count / (1 << model.shift)
 
 
-def solve_weights(gram: double[:, ::1], frames: double, coarseness: double, out: i64[::1]) -> int:
-    """Integer least-squares weights from a Gram matrix whose last column is the target; gives their precision.
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def gather_features(board: BoardRef, model: ModelRef, at: i64, out: RealsRef) -> cython.void:
+    """The taps from the last to the first, then the value to predict.
+
+    All are divided by the local roughness, so that loud stretches do not rule the fit.
+    """
+    own = board.own + at
+    roughness: Ints = ints(ROUGHNESS_FLOOR)
+    for lag in range(-8, 8):
+        roughness += magnitude((own[2 * lag] >> 16) - (own[2 * lag - 2] >> 16))
+    weights: Reals = to_reals(is_coded(board.cues[at]) & 16) / to_reals(roughness)
+    taps = model.taps
+    for tap in range(taps):
+        out[CHUNK * (taps - 1 - tap)] = weights * to_reals(own[model.places[tap]] >> 16)
+    out[CHUNK * taps] = weights * to_reals(own[0] >> 16)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def add_products(features: RealsRef, count: i64, size: i64, gram: p_double) -> cython.void:
+    """Into the upper triangle, four rows by two columns at a time. There are spare features to run over into."""
+    sums = cython.declare(Reals[8])
+    for four in range((size + 3) // 4):
+        rows = features + 4 * four * CHUNK
+        for two in range(2 * four, (size + 1) // 2):
+            columns = features + 2 * two * CHUNK
+            for i in range(4):
+                sums[2 * i] = reals(0)
+                sums[2 * i + 1] = reals(0)
+            for at in range(count):
+                for i in range(4):
+                    sums[2 * i] += rows[i * CHUNK + at] * columns[at]
+                    sums[2 * i + 1] += rows[i * CHUNK + at] * columns[CHUNK + at]
+            for i in range(4):
+                for j in range(2):
+                    if 4 * four + i < size and 2 * two + j < size:
+                        gram[(4 * four + i) * size + 2 * two + j] += total_of(sums[2 * i + j])
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def fill_gram(board: BoardRef, model: ModelRef, fit: FitRef) -> cython.void:
+    size = model.taps + 1
+    memset(fit.gram, 0, 8 * size * size)
+    memset(fit.features + size * CHUNK, 0, 3 * 32 * CHUNK)
+    count: i64 = 0
+    for row in range((board.steps + fit.stride // 2) // fit.stride):
+        for half in range((board.lanes + 7) // 8):
+            gather_features(
+                board, model, 2 * (row * fit.stride + (fit.stride - 1) // 2) + half, fit.features + count
+            )
+            count += 1
+            if count == CHUNK:
+                add_products(fit.features, count, size, fit.gram)
+                count = 0
+    add_products(fit.features, count, size, fit.gram)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def steady_gram(board: BoardRef, lead: LeadRef, model: ModelRef, fit: FitRef) -> cython.void:
+    """Quantised history is the true one plus rounding noise, which a sharp predictor would amplify."""
+    size = model.taps + 1
+    unit: double = 256.0 / (1 << model.shift) / (2 * fit.typical_residual + 1)
+    noise: double = (
+        min((lead.step * unit * lead.step * unit - unit * unit) / 12, 1.0) * fit.gram[size * size - 1]
+    )
+    for i in range(size):
+        own: cython.bint = model.taps - model.own_taps <= i < model.taps
+        fit.gram[i * (size + 1)] *= 1 + 1e-6
+        fit.gram[i * (size + 1)] += 1e-6 * board.frames / fit.stride + (noise if own else 0.0)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def solve_weights(gram: p_double, frames: double, model: ModelRef) -> cython.void:
+    """Integer least-squares weights from a Gram matrix whose last column is the target.
 
     Each weight is rounded in turn and the others make up for it, which allows far coarser weights than rounding
     them all at once. The precision is where one more bit would cost as much as it gains over `frames` samples.
     """
-    size = out.shape[0]
-    precision: cython.int = 4
-    with nogil:
-        cholesky(cython.address(gram[0, 0]), size + 1)
-        energy: double = 0
-        for i in range(size):
-            energy += gram[i, i] * gram[i, i] / size
-        unit = coarseness * gram[size, size] * sqrt(12 / (frames * max(energy, 1e-9)))
-        while precision < 14 and unit * (1 << precision) < 1:
-            precision += 1
-        for i in range(size - 1, -1, -1):
-            rest: double = gram[i, size] * (1 << precision)
-            for j in range(i + 1, size):
-                rest -= gram[i, j] * out[j]
-            out[i] = cython.cast(i64, max(-32767.0, min(32767.0, rint(rest / gram[i, i]))))
-    return precision
+    taps, size = model.taps, model.taps + 1
+    cholesky(gram, size)
+    energy: double = 0
+    for i in range(taps):
+        energy += gram[i * (size + 1)] * gram[i * (size + 1)] / taps
+    unit = COARSENESS * gram[size * size - 1] * sqrt(12 / (frames * max(energy, 1e-9)))
+    model.precision = 4
+    while model.precision < 14 and unit * (1 << model.precision) < 1:
+        model.precision += 1
+    for tap in range(taps):
+        row = gram + (taps - 1 - tap) * size
+        rest: double = row[taps] * (1 << model.precision)
+        for earlier in range(tap):
+            rest -= row[taps - 1 - earlier] * model.weights[earlier]
+        model.weights[tap] = cython.cast(i64, max(-32767.0, min(32767.0, rint(rest / row[taps - 1 - tap]))))
 
 
 @cfunc
 @nogil
 @exceptval(check=False)
-def expected_size(row: cython.p_float, weights: p_double) -> double:
-    size: double = 8
+def quantise(board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
+    """Leave in the numbers how many steps each level is from its prediction, and put the result in the levels."""
+    predictions = cython.declare(Ints[2])
+    counts = board.centres
+    for step in range(board.steps):
+        predict(board, model, step, predictions)
+        for half in range(2):
+            at = 2 * step + half
+            whole: Ints = (predictions[half] + 128) >> 8
+            predictions[half] = whole
+            for lane in range(8):
+                error: i64 = (
+                    cython.cast(p_int, board.numbers + at)[lane]
+                    - cython.cast(p_int, predictions)[8 * half + lane]
+                )
+                steps = (abs(error) + lead.step // 2) // lead.step
+                cython.cast(p_int, counts + at)[lane] = cython.cast(i32, -steps if error < 0 else steps)
+            board.numbers[at] = whole + counts[at] * lead.step
+            remember(board, model, at, board.numbers[at])
+    restore_levels(board, lead, 0)
+    board.centres, board.numbers = board.numbers, counts
+    memset(board.centres, 0, 64 * board.steps)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def typical_error(board: BoardRef) -> double:
+    sizes: Reals = reals(0)
+    counts: Reals = reals(1e-9)
+    stride = (board.frames // (2 * PROBES)) | 1
+    for i in range((2 * board.steps + stride - 1) // stride):
+        at = i * stride
+        sizes += to_reals(size_of(board.numbers[at], board.centres[at], board.cues[at]))
+        counts -= to_reals(is_coded(board.cues[at]))
+    return total_of(sizes) / total_of(counts)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def spread_features(board: BoardRef, model: ModelRef, out: RealsRef) -> i64:
+    """Now and then: the five things that `scale_index` weighs, the size that came, and whether the frame counts."""
+    trends = cython.declare(Trend[2])
+    start_trends(trends)
+    stride = 1 + board.frames // SPREAD_ROWS
+    count: i64 = 0
+    wait: i64 = stride // 2
+    for step in range(board.steps):
+        for half in range(2):
+            at = 2 * step + half
+            before: Trend = trends[half]
+            track(board, model, cython.address(trends[half]), at, board.numbers[at], board.centres[at])
+            if wait == 0 and 8 * half < board.lanes:
+                row = out + 7 * count
+                row[0], row[1], row[4] = to_reals(before.fast), to_reals(before.slow), reals(1024)
+                row[2], row[3] = to_reals(activity_at(board, at)), to_reals(unrest_at(board, at))
+                row[5], row[6] = to_reals((board.sizes[at] << 10) + 512), -to_reals(is_coded(board.cues[at]))
+                count += 1
+        wait = wait - 1 if wait else stride - 1
+    return count
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def inverse_size(row: RealsRef, weights: p_double) -> Reals:
+    size: Reals = reals(8)
     for i in range(5):
-        size += row[i] * weights[i]
-    return size
+        size += row[i] * reals(weights[i])
+    return row[6] / size
 
 
-def fit_spread(features: cython.float[:, ::1], weights: double[::1]) -> float:
-    """Improve five non-negative weights that predict the sixth column, by reweighted least squares.
-
-    Gives the mean square over the squared mean of sizes against their prediction, which measures their tails.
-    """
-    gram: double[:, ::1] = np.empty((5, 6))
-    first: double = 1e-9
-    second: double = 0
-    with nogil:
-        for _ in range(2):
-            gram[:, :] = 0
-            for frame in range(features.shape[0]):
-                row = cython.address(features[frame, 0])
-                inverse = 1 / expected_size(row, cython.address(weights[0]))
-                outcome = min(row[5] * inverse, 8.0)
-                for i in range(5):
-                    scaled = row[i] * inverse
-                    for j in range(5):
-                        gram[i, j] += scaled * inverse * row[j]
-                    gram[i, 5] += scaled * outcome
-            descend(cython.address(gram[0, 0]), cython.address(weights[0]))
-        for frame in range(features.shape[0]):
-            row = cython.address(features[frame, 0])
-            outcome = min(row[5] / expected_size(row, cython.address(weights[0])), 4.0)
-            first += outcome
-            second += outcome * outcome
-    return second * features.shape[0] / (first * first)
+@cfunc
+@nogil
+@exceptval(check=False)
+def improve_spread(features: RealsRef, count: i64, weights: p_double) -> cython.void:
+    """One round of reweighted least squares, for weights that are not negative."""
+    sums = cython.declare(Reals[30])
+    scaled = cython.declare(Reals[6])
+    gram = cython.declare(double[30])
+    memset(sums, 0, 30 * 32)
+    for at in range(count):
+        row = features + 7 * at
+        inverse: Reals = inverse_size(row, weights)
+        for i in range(6):
+            scaled[i] = row[i] * inverse
+        scaled[5] = least_reals(scaled[5], reals(8))
+        for i in range(5):
+            for j in range(6):
+                sums[6 * i + j] += scaled[i] * scaled[j]
+    for i in range(30):
+        gram[i] = total_of(sums[i])
+    descend(gram, weights)
 
 
 @cfunc
@@ -176,3 +309,59 @@ def descend(gram: p_double, weights: p_double) -> cython.void:
             for j in range(5):
                 slope -= gram[6 * i + j] * weights[j]
             weights[i] = max(0.0, weights[i] + slope / gram[7 * i]) if gram[7 * i] > 0 else 0.0
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def measure_tails(features: RealsRef, count: i64, weights: p_double) -> double:
+    """The mean square over the squared mean, of sizes against their prediction."""
+    rows: Reals = reals(0)
+    first: Reals = reals(1e-9)
+    second: Reals = reals(0)
+    for at in range(count):
+        row = features + 7 * at
+        outcome: Reals = row[5] * inverse_size(row, weights)
+        outcome = least_reals(outcome, reals(4))
+        rows += row[6]
+        first += outcome
+        second += outcome * outcome
+    return total_of(second) / total_of(first) * total_of(rows) / total_of(first)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def fit_spread(board: BoardRef, model: ModelRef, fit: FitRef) -> cython.void:
+    weights = cython.declare(double[5], [24, 36, 0, 0, 4])
+    model.size_shift = min(shift_for(fit.typical_error / 2), LARGEST_SHIFT)
+    count = spread_features(board, model, fit.features)
+    for _ in range(2):
+        improve_spread(fit.features, count, weights)
+    fit.tails = measure_tails(fit.features, count, weights)
+    for i in range(5):
+        model.spread[i] = cython.cast(i32, min(rint(weights[i]), LARGEST_SPREAD))
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def fit_lead(board: BoardRef, lead: LeadRef, model: ModelRef, fit: FitRef) -> cython.void:
+    """Fill in a model whose taps are placed, and leave on the board what to code and its centres."""
+    choose_shifts(board, lead, model, fit)
+    lay_cues(board, lead, model)
+    lay_numbers(board, lead, model.low_bits)
+    for at in range(2 * board.steps):
+        remember(board, model, at, board.numbers[at])
+    memset(board.own + 2 * board.steps, 0, 64)
+    fill_gram(board, model, fit)
+    steady_gram(board, lead, model, fit)
+    solve_weights(fit.gram, board.frames, model)
+    pair_taps(model)
+    if lead.step > 1:
+        quantise(board, lead, model)
+    else:
+        for step in range(board.steps):
+            predict(board, model, step, board.centres + 2 * step)
+    fit.typical_error = typical_error(board)
+    fit_spread(board, model, fit)

@@ -1,3 +1,6 @@
+# What Cython cannot say itself. `Ints` and `Reals` are vectors of eight, which GCC and Clang compile for any
+# processor. Cython takes them for single numbers, so every variable that holds one needs an annotation.
+
 cdef extern from * nogil:
     """
     #define ecgarc_top_bit(value) (63 ^ __builtin_clzll(value))
@@ -6,6 +9,59 @@ cdef extern from * nogil:
     #else
     #define ecgarc_has_avx2() 0
     #endif
+
+    typedef int ecgarc_ints __attribute__((vector_size(32), aligned(4)));
+    typedef float ecgarc_reals __attribute__((vector_size(32), aligned(4)));
+    #define ecgarc_ints_of(value) ((ecgarc_ints){0} + (int)(value))
+    #define ecgarc_reals_of(value) ((ecgarc_reals){0} + (float)(value))
+    #define ecgarc_to_reals(ints) __builtin_convertvector(ints, ecgarc_reals)
+    #define ecgarc_greater(a, b) ((a) > (b))
+    #define ecgarc_element(vector, i) ((vector)[i])
+    #define ecgarc_choose(mask, a, b) (((mask) & (ecgarc_ints)(a)) | (~(mask) & (ecgarc_ints)(b)))
+    #define ecgarc_least_reals(a, b) ((ecgarc_reals)ecgarc_choose((a) < (b), a, b))
+    #define ecgarc_four(v, at) (v)[(at)[0]], (v)[(at)[1]], (v)[(at)[2]], (v)[(at)[3]]
+    #define ecgarc_gather(v, at) ((ecgarc_ints){ecgarc_four(v, at), ecgarc_four(v, (at) + 4)})
+    #if defined(__clang__)
+    #define ecgarc_pick(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+    #else
+    #define ecgarc_pick(a, b, ...) __builtin_shuffle(a, b, (ecgarc_ints){__VA_ARGS__})
+    #endif
+    #define ecgarc_zip_low(a, b) ecgarc_pick(a, b, 0, 8, 1, 9, 4, 12, 5, 13)
+    #define ecgarc_zip_high(a, b) ecgarc_pick(a, b, 2, 10, 3, 11, 6, 14, 7, 15)
+    #define ecgarc_first_halves(a, b) ecgarc_pick(a, b, 0, 1, 2, 3, 8, 9, 10, 11)
+    #define ecgarc_second_halves(a, b) ecgarc_pick(a, b, 4, 5, 6, 7, 12, 13, 14, 15)
+    #if defined(__AVX2__)
+    #include <immintrin.h>
+    #define ecgarc_avx2(operation, a, b) ((ecgarc_ints)operation((__m256i)(a), (__m256i)(b)))
+    #define ecgarc_least(a, b) ecgarc_avx2(_mm256_min_epi32, a, b)
+    #define ecgarc_most(a, b) ecgarc_avx2(_mm256_max_epi32, a, b)
+    #define ecgarc_pair_products(a, b) ecgarc_avx2(_mm256_madd_epi16, a, b)
+    #define ecgarc_any(a) (!_mm256_testz_si256((__m256i)(a), (__m256i)(a)))
+    #else
+    #define ecgarc_least(a, b) ecgarc_choose((a) < (b), a, b)
+    #define ecgarc_most(a, b) ecgarc_choose((a) > (b), a, b)
+    #define ecgarc_pair_products(a, b) (((a) >> 16) * ((b) >> 16) + ((a) << 16 >> 16) * ((b) << 16 >> 16))
+    #define ecgarc_any(a) (((a)[0] | (a)[1] | (a)[2] | (a)[3] | (a)[4] | (a)[5] | (a)[6] | (a)[7]) != 0)
+    #endif
     """
     int top_bit "ecgarc_top_bit"(unsigned long long value)
+    void prefetch "__builtin_prefetch"(const void* address)
     bint has_avx2 "ecgarc_has_avx2"()
+
+    ctypedef int Ints "ecgarc_ints"
+    ctypedef float Reals "ecgarc_reals"
+    Ints ints "ecgarc_ints_of"(int value)
+    Reals reals "ecgarc_reals_of"(float value)
+    Reals to_reals "ecgarc_to_reals"(Ints values)
+    float element "ecgarc_element"(Reals values, int index)
+    Ints greater "ecgarc_greater"(Ints a, Ints b)  # all ones where a > b
+    Ints least "ecgarc_least"(Ints a, Ints b)
+    Ints most "ecgarc_most"(Ints a, Ints b)
+    Reals least_reals "ecgarc_least_reals"(Reals a, Reals b)
+    Ints pair_products "ecgarc_pair_products"(Ints a, Ints b)  # of 16-bit halves, high by high plus low by low
+    Ints gather "ecgarc_gather"(int* values, int* places)
+    Ints zip_low "ecgarc_zip_low"(Ints a, Ints b)  # within each half
+    Ints zip_high "ecgarc_zip_high"(Ints a, Ints b)
+    Ints first_halves "ecgarc_first_halves"(Ints a, Ints b)
+    Ints second_halves "ecgarc_second_halves"(Ints a, Ints b)
+    bint any_set "ecgarc_any"(Ints values)

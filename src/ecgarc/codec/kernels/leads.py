@@ -1,16 +1,29 @@
 """Per-sample passes over whole leads: statistics, mixing components into leads, rounding and errors."""
 
 import cython
+import numpy as np
+from cython import (
+    cfunc,
+    double,
+    exceptval,
+    inline,
+    nogil,
+    p_double,
+    p_int,
+    p_uint,
+)
 from cython import int as i32
 from cython import longlong as i64
-from cython import nogil
-from cython.cimports.libc.math import sqrt
+from cython import uchar as u8
+from cython import uint as u32
+from cython.cimports.libc.string import memcmp, memset
 
+DENSITY_PROBES = cython.declare(cython.const[i64], 6000)
 TILE = cython.declare(cython.const[i64], 1024)  # frames whose sums stay in the first-level cache
 
 
 def extents(samples: i32[:, ::1], out: i64[:, ::1]) -> None:
-    """Each lead's lowest value, highest value and sum."""
+    """Each lead's lowest value, highest value and rounded mean."""
     with nogil:
         for lead in range(samples.shape[0]):
             line = cython.address(samples[lead, 0])
@@ -21,7 +34,10 @@ def extents(samples: i32[:, ::1], out: i64[:, ::1]) -> None:
                 lowest = min(lowest, line[frame])
                 highest = max(highest, line[frame])
                 total += line[frame]
-            out[lead, 0], out[lead, 1], out[lead, 2] = lowest, highest, total
+            above = (
+                total - cython.cast(i64, lowest) * samples.shape[1] + samples.shape[1] // 2
+            ) // samples.shape[1]
+            out[lead, 0], out[lead, 1], out[lead, 2] = lowest, highest, lowest + above
 
 
 def held_runs(line: i32[::1], shortest: i64, out: i64[:, ::1]) -> int:
@@ -88,96 +104,84 @@ def round_waves(waves: i64[:, ::1], ranges: i64[:, ::1], out: i32[:, ::1]) -> No
                 line[frame] = cython.cast(i32, min(max((wave[frame] + 128) >> 8, lowest), highest))
 
 
-def differences(original: i32[:, ::1], copy: i32[:, ::1], out: cython.double[:, ::1]) -> None:
-    """Each lead's sum of squared differences, and its largest difference."""
-    squares = cython.declare(cython.double[8])
-    largest = cython.declare(cython.double[8])
-    frames = original.shape[1]
-    with nogil:
-        for lead in range(original.shape[0]):
-            first = cython.address(original[lead, 0])
-            second = cython.address(copy[lead, 0])
-            for lane in range(8):
-                squares[lane] = largest[lane] = 0
-            for group in range((frames + 7) // 8):
-                for lane in range(min(8, frames - 8 * group)):
-                    error = cython.cast(cython.double, first[8 * group + lane]) - second[8 * group + lane]
-                    squares[lane] += error * error
-                    largest[lane] = max(largest[lane], error * error)
-            out[lead, 0] = out[lead, 1] = 0
-            for lane in range(8):
-                out[lead, 0] += squares[lane]
-                out[lead, 1] = max(out[lead, 1], sqrt(largest[lane]))
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def add_errors(first: p_int, second: p_int, count: i64, squares: p_double, largest: p_uint) -> cython.void:
+    for i in range(count):
+        error: u32 = max(first[i], second[i]) - min(first[i], second[i])
+        largest[i] = max(largest[i], error)
+        difference: double = cython.cast(double, first[i]) - second[i]
+        squares[i] += difference * difference
 
 
-def tally_derived(levels: i32[::1], predictions: i64[::1], counts: i64[:, ::1]) -> None:
-    """Count a derived lead's symbols by context, as its coder would see them."""
-    for frame in range(levels.shape[0]):
-        eighths = (predictions[frame] + 16) >> 5
-        symbol = levels[frame] - (eighths >> 3) + 7
-        counts[2 * (eighths & 7) + (eighths < 0), symbol if 0 <= symbol < 15 else 15] += 1
+def differences(original: i32[::1], copy: i32[::1]) -> tuple:
+    """The sum of squared differences, and the largest difference."""
+    squares = cython.declare(double[16])
+    largest = cython.declare(u32[16])
+    first, second, frames = cython.address(original[0]), cython.address(copy[0]), original.shape[0]
+    for i in range(16):
+        squares[i] = largest[i] = 0
+    for group in range(frames // 16):
+        add_errors(first + 16 * group, second + 16 * group, 16, squares, largest)
+    add_errors(first + (frames & -16), second + (frames & -16), frames % 16, squares, largest)
+    return sum([squares[i] for i in range(16)]), max([largest[i] for i in range(16)])
 
 
-def centre(samples: i32[:, ::1], ranges: i64[:, ::1], out: cython.float[:, ::1]) -> None:
-    with nogil:
-        for lead in range(samples.shape[0]):
-            mean: cython.double = ranges[lead, 2]
-            line = cython.address(samples[lead, 0])
-            centred = cython.address(out[lead, 0])
-            for frame in range(samples.shape[1]):
-                centred[frame] = line[frame] - mean
+def equal(first: i32[:, ::1], second: i32[:, ::1]) -> bool:
+    if first.shape[0] != second.shape[0] or first.shape[1] != second.shape[1]:
+        return False
+    return not memcmp(
+        cython.address(first[0, 0]), cython.address(second[0, 0]), 4 * first.shape[0] * first.shape[1]
+    )
 
 
-def spread(line: i32[::1], near_mean: cython.double) -> float:
+def spread(line: i32[::1], near_mean: double) -> float:
     """The sum of squares about the mean."""
-    sums = cython.declare(cython.double[8])
-    squares = cython.declare(cython.double[8])
-    frames = line.shape[0]
-    with nogil:
-        for lane in range(8):
-            sums[lane] = squares[lane] = 0
-        for group in range((frames + 7) // 8):
-            for lane in range(min(8, frames - 8 * group)):
-                value = line[8 * group + lane] - near_mean
-                sums[lane] += value
-                squares[lane] += value * value
-        for lane in range(1, 8):
-            sums[0] += sums[lane]
-            squares[0] += squares[lane]
-    return squares[0] - sums[0] * sums[0] / frames
+    sums = cython.declare(double[16])
+    squares = cython.declare(double[16])
+    frames, values = line.shape[0], cython.address(line[0])
+    for i in range(16):
+        sums[i] = squares[i] = 0
+    for group in range(frames // 16):
+        for i in range(16):
+            value = values[16 * group + i] - near_mean
+            sums[i] += value
+            squares[i] += value * value
+    total: double = 0
+    energy: double = 0
+    for i in range(16):
+        value = values[frames - 1 - i] - near_mean if i < frames % 16 else 0.0
+        total += sums[i] + value
+        energy += squares[i] + value * value
+    return energy - total * total / frames
 
 
-def unmix(
-    centred: cython.float[:, ::1], weights: cython.float[:, ::1], limit: cython.float, out: i32[:, ::1]
-) -> None:
-    """out = weights @ centred, held within the limit."""
-    sums = cython.declare(cython.float[1024])
-    with nogil:
-        for tile in range((out.shape[1] + TILE - 1) // TILE):
-            count = min(TILE, out.shape[1] - tile * TILE)
-            for component in range(out.shape[0]):
-                for i in range(count):
-                    sums[i] = 0
-                for lead in range(centred.shape[0]):
-                    weight = weights[component, lead]
-                    line = cython.address(centred[lead, tile * TILE])
-                    for i in range(count if weight else 0):
-                        sums[i] += weight * line[i]
-                whole = cython.address(out[component, tile * TILE])
-                for i in range(count):
-                    whole[i] = cython.cast(i32, min(max(sums[i], -limit), limit))
+def share_with_next_value(line: i32[::1], lowest: i64, highest: i64) -> float:
+    """At least this share of the samples is of values whose next higher one occurs too, as some probes tell."""
+    seen = cython.declare(u8[16384])
+    if highest - lowest > 16382:
+        return 0.0
+    memset(seen, 0, highest - lowest + 2)
+    stride = 1 + line.shape[0] // DENSITY_PROBES
+    probes = line.shape[0] // stride
+    for i in range(probes):
+        seen[line[i * stride] - lowest] = True
+    followed: i64 = 0
+    for i in range(probes):
+        followed += seen[line[i * stride] - lowest + 1]
+    return followed / cython.cast(double, probes)
 
 
-def sum_squares(line: i32[::1]) -> float:
-    """Exact in two halves, since the coder takes far smaller errors off it one by one."""
-    high: i64 = 0
-    low: i64 = 0
-    with nogil:
-        for i in range(line.shape[0]):
-            square: cython.ulonglong = cython.cast(i64, line[i]) * line[i]
-            high += square >> 32
-            low += square & cython.cast(cython.uint, -1)
-    return high * 4294967296.0 + low
+def thin(samples: i32[:, ::1], leads: i64, stride: i64) -> object:
+    """Every `stride`th frame of the first leads. NumPy would hand the GIL over for so small a copy."""
+    few = np.empty((leads, (samples.shape[1] + stride - 1) // stride), np.int32)
+    out: i32[:, ::1] = few
+    for lead in range(leads):
+        for at in range(out.shape[1]):
+            out[lead, at] = samples[lead, at * stride]
+    return few
 
 
 def look_up(table: i64[::1], first: i32, keys: i32[::1], out: i32[::1]) -> None:

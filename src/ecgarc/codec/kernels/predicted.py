@@ -1,0 +1,170 @@
+"""Coding a predicted lead, step by step: vectors choose each lane's table, and the symbols follow one by one."""
+
+import cython
+from cython import (
+    cfunc,
+    exceptval,
+    inline,
+    nogil,
+    p_int,
+    p_uchar,
+    p_uint,
+    p_ushort,
+)
+from cython import int as i32
+from cython import longlong as i64
+from cython import uint as u32
+from cython import ulonglong as u64
+from cython.cimports.intrinsics import Ints, any_set, ints, least, most
+
+from ecgarc.codec.kernels.lanes import (
+    BoardRef,
+    LeadRef,
+    ModelRef,
+    Trend,
+    choose_tables,
+    finish_lead,
+    is_coded,
+    lay_cues,
+    pair_taps,
+    predict,
+    remember,
+    restore_levels,
+    scale_index,
+    start_trends,
+    track,
+)
+from ecgarc.codec.kernels.streams import (
+    LANES,
+    StreamRef,
+    drop_symbol,
+    next_words,
+    put_escaped,
+    put_raw,
+    take_escaped,
+    take_raw,
+)
+
+MIDDLE = cython.declare(cython.const[i32], 63)
+ESCAPE = cython.declare(cython.const[i32], 127)
+
+Step = cython.struct(tables=Ints[2], raw=Ints[2], middles=Ints[2], symbols=Ints[2], places=Ints[2])
+StepRef = cython.typedef(cython.pointer[Step])
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def put_symbols(stream: StreamRef, starts: p_ushort, now: StepRef) -> cython.void:
+    symbols, places = cython.cast(p_int, now.symbols), cython.cast(p_int, now.places)
+    slots = stream.slots + stream.slot_count
+    stream.slot_count += LANES
+    for lane in range(stream.lanes):
+        entry = starts + places[lane]
+        if entry[0] == entry[1] or cython.cast(u32, symbols[lane]) >= ESCAPE:
+            entry = starts + 129 * cython.cast(p_int, now.tables)[lane] + ESCAPE
+            put_escaped(stream, symbols[lane] - MIDDLE)
+        slots[lane] = entry[0] | (entry[1] << 16)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def take_symbols(stream: StreamRef, model: ModelRef, now: StepRef) -> cython.void:
+    tables, symbols = cython.cast(p_uint, now.tables), cython.cast(p_int, now.symbols)
+    first = next_words(stream)
+    cursor: p_uchar = first
+    all_starts, guesses = model.starts, model.guesses
+    for lane in range(stream.lanes):
+        state, table = stream.states[lane], cython.cast(u64, tables[lane])
+        starts = all_starts + 129 * table
+        slot = state & 32767
+        symbol: i64 = guesses[256 * table + (slot >> 7)]
+        while starts[symbol + 1] <= slot:
+            symbol += 1
+        stream.states[lane] = drop_symbol(state, starts[symbol], starts[symbol + 1], cython.address(cursor))
+        if symbol == ESCAPE:
+            symbol = take_escaped(stream) + MIDDLE
+        symbols[lane] = cython.cast(i32, symbol)
+    stream.word_at += cursor - first
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def put_lead(stream: StreamRef, board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
+    """Code the numbers and centres that fitting left on the board."""
+    trends = cython.declare(Trend[2])
+    now = cython.declare(Step)
+    start_trends(trends)
+    for step in range(board.steps):
+        for half in range(2):
+            at = 2 * step + half
+            index: Ints = scale_index(board, model, cython.address(trends[half]), at)
+            now.tables[half] = choose_tables(
+                board.cues[at],
+                index,
+                board.centres[at],
+                cython.address(now.raw[half]),
+                cython.address(now.middles[half]),
+            )
+            offsets: Ints = (board.numbers[at] >> now.raw[half]) - now.middles[half]
+            now.symbols[half] = (offsets & is_coded(board.cues[at])) + MIDDLE
+            now.places[half] = now.tables[half] * 129 + least(most(now.symbols[half], ints(0)), ints(ESCAPE))
+            track(board, model, cython.address(trends[half]), at, board.numbers[at], board.centres[at])
+        put_symbols(stream, model.starts, cython.address(now))
+        if any_set(now.raw[0] | now.raw[1]):
+            raw, numbers = cython.cast(p_int, now.raw), cython.cast(p_int, board.numbers + 2 * step)
+            for lane in range(board.lanes):
+                put_raw(stream, numbers[lane] & ((cython.cast(i64, 1) << raw[lane]) - 1), raw[lane])
+    finish_lead(board)
+    for frame in range(board.frames if model.low_bits else 0):
+        if not lead.skipped[frame]:
+            put_raw(stream, lead.levels[frame] & ((1 << model.low_bits) - 1), model.low_bits)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def take_lead(stream: StreamRef, board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
+    trends = cython.declare(Trend[2])
+    predictions = cython.declare(Ints[2])
+    low = cython.declare(Ints[2])
+    now = cython.declare(Step)
+    exact: Ints = ints(-1 if lead.step == 1 else 0)
+    start_trends(trends)
+    pair_taps(model)
+    lay_cues(board, lead, model)
+    for half in range(2):
+        now.symbols[half] = ints(0)
+    for step in range(board.steps):
+        predict(board, model, step, predictions)
+        for half in range(2):
+            index: Ints = scale_index(board, model, cython.address(trends[half]), 2 * step + half)
+            now.tables[half] = choose_tables(
+                board.cues[2 * step + half],
+                index,
+                predictions[half] & exact,
+                cython.address(now.raw[half]),
+                cython.address(now.middles[half]),
+            )
+            low[half] = ints(0)
+        take_symbols(stream, model, cython.address(now))
+        if any_set(now.raw[0] | now.raw[1]):
+            for lane in range(board.lanes):
+                cython.cast(p_int, low)[lane] = take_raw(stream, cython.cast(p_int, now.raw)[lane])
+        for half in range(2):
+            at = 2 * step + half
+            numbers: Ints = ((now.middles[half] + now.symbols[half] - MIDDLE) << now.raw[half]) + low[half]
+            track(board, model, cython.address(trends[half]), at, numbers, predictions[half] & exact)
+            if lead.step > 1:
+                numbers = ((predictions[half] + 128) >> 8) + numbers * lead.step
+            remember(board, model, at, numbers)
+            board.numbers[at] = numbers
+    finish_lead(board)
+    restore_levels(board, lead, model.low_bits)
+    for frame in range(board.frames if model.low_bits else 0):
+        if not lead.skipped[frame]:
+            lead.levels[frame] += take_raw(stream, model.low_bits)

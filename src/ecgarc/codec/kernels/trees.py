@@ -1,0 +1,264 @@
+"""SPIHT's trees: a node's coordinates, its offspring, and one word of state that holds all that its contexts need."""
+
+import cython
+from cython import (
+    cfunc,
+    double,
+    exceptval,
+    inline,
+    nogil,
+    p_int,
+    p_uchar,
+    p_uint,
+)
+from cython import int as i32
+from cython import longlong as i64
+from cython import uchar as u8
+from cython import uint as u32
+from cython import ulonglong as u64
+from cython.cimports.libc.string import memcpy, memset
+
+from ecgarc.codec.kernels.vectors import reserve
+
+# Empty places around each sheet of states, so that neighbours need no bounds check.
+BORDER = cython.declare(cython.const[i64], 2)
+# The lowest bit of each field of a state, above 15 bits of activity.
+SPLITS = cython.declare(cython.const[i32], 15)
+FOUND = cython.declare(cython.const[i32], 19)  # one more than the plane in which the node became significant
+NEGATIVE = cython.declare(cython.const[i32], 24)
+DEPTHS = cython.declare(cython.const[i32], 25)  # bit k: a coefficient is k generations below; 6 is 6 or more
+
+Tree = cython.struct(
+    leads=i64,
+    beats=i64,
+    times=i64,
+    row=i64,
+    sheet=i64,
+    bands=p_uchar,
+    live=p_uchar,
+    depths=p_uchar,
+    generations=u32[32],  # for each lead, the depths whose leads exist
+    states=p_uint,
+    values=p_int,  # what the encoder codes, or what the decoder gives
+    below=p_uint[2],  # each parent's largest magnitude among its descendants; and without its offspring
+    pixels=p_uint,
+    sets=p_uint,
+    found=p_uint,
+    magnitudes=p_uint,  # of the found nodes, in thresholds
+    wanted=p_uint,  # and their true magnitudes, in the encoder
+    pixel_count=i64,
+    set_count=i64,
+    found_count=i64,
+    refinable=i64,
+)
+TreeRef = cython.typedef(cython.pointer[Tree])
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def node_at(lead: i64, beat: i64, time: i64) -> u32:
+    return (lead << 26) | (beat << 18) | time
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def lead_of(node: u32) -> i64:
+    return (node >> 26) & 31
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def beat_of(node: u32) -> i64:
+    return (node >> 18) & 255
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def time_of(node: u32) -> i64:
+    return node & 0x3FFFF
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def state_of(tree: TreeRef, node: u32) -> p_uint:
+    return tree.states + lead_of(node) * tree.sheet + beat_of(node) * tree.row + time_of(node)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def value_of(tree: TreeRef, node: u32) -> p_int:
+    return tree.values + (lead_of(node) * tree.beats + beat_of(node)) * tree.times + time_of(node)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def parent_index(tree: TreeRef, lead: i64, beat: i64, time: i64) -> i64:
+    return (lead * ((tree.beats + 1) >> 1) + beat) * ((tree.times + 1) >> 1) + time
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def reaches(tree: TreeRef, node: u32, state: u32, generations: i32) -> cython.bint:
+    """Whether any coefficient lies at least so many generations below a node."""
+    return ((state >> DEPTHS) & tree.generations[lead_of(node)]) >> generations != 0
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def list_offspring(tree: TreeRef, node: u32, out: p_uint) -> i64:
+    first: u32 = (node << 1) & 0x7FFFFFFF
+    count: i64 = 0
+    for lead in range(min(2, tree.leads - lead_of(first))):
+        for beat in range(2):
+            for time in range(2):
+                out[count] = first + node_at(lead, beat, time)
+                count += (
+                    (out[count] != 0)
+                    & (beat_of(first) + beat < tree.beats)
+                    & (time_of(first) + time < tree.times)
+                )
+    return count
+
+
+@cfunc
+@exceptval(check=True)
+def set_up_tree(
+    tree: TreeRef, keep: list, values: i32[:, :, ::1], live: u8[:, ::1], bands: u8[::1]
+) -> cython.void:
+    tree.leads, tree.beats, tree.times = values.shape[0], values.shape[1], values.shape[2]
+    tree.values, tree.live, tree.bands = (
+        cython.address(values[0, 0, 0]),
+        cython.address(live[0, 0]),
+        cython.address(bands[0]),
+    )
+    tree.row = tree.times + 2 * BORDER
+    tree.sheet = (tree.beats + 2 * BORDER) * tree.row
+    places, parents = tree.leads * tree.beats * tree.times, parent_index(tree, (tree.leads + 1) >> 1, 0, 0)
+    words = cython.cast(p_uint, reserve(keep, 4 * (tree.leads * tree.sheet + 5 * places + 4 * parents + 1)))
+    tree.states = words + BORDER * tree.row + BORDER
+    tree.below[0] = words + tree.leads * tree.sheet
+    tree.below[1], tree.sets = tree.below[0] + parents, tree.below[0] + 2 * parents
+    tree.pixels = tree.sets + 2 * parents + 1
+    tree.found, tree.magnitudes, tree.wanted = (
+        tree.pixels + places,
+        tree.pixels + 2 * places,
+        tree.pixels + 3 * places,
+    )
+    tree.depths = cython.cast(p_uchar, tree.wanted + places)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def deeper(depths: u8) -> u8:
+    return ((depths << 1) & 127) | (depths & 64)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def find_depths(tree: TreeRef) -> cython.void:
+    """Place (0, 0) is its own child in the next pair of leads."""
+    times, depths = tree.times, tree.depths
+    memcpy(depths, tree.live, tree.beats * times)
+    for beat in range(tree.beats - 1, 0, -1):
+        children, parents = depths + beat * times, depths + (beat >> 1) * times
+        for time in range(times >> 1):
+            parents[time] |= deeper(children[2 * time] | children[2 * time + 1])
+        if times & 1:
+            parents[times >> 1] |= deeper(children[times - 1])
+    for time in range(times - 1, 0, -1):
+        depths[time >> 1] |= deeper(depths[time])
+    depths[0] = 127
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def plant(tree: TreeRef) -> cython.void:
+    find_depths(tree)
+    for lead in range(tree.leads):
+        tree.generations[lead] = 0
+        for generation in range(7):
+            tree.generations[lead] |= (lead << generation < tree.leads) << generation
+        states: p_uint = tree.states + lead * tree.sheet
+        memset(states - BORDER * tree.row - BORDER, 0, 4 * (BORDER * tree.row + BORDER))
+        for beat in range(tree.beats):
+            depths = tree.depths + beat * tree.times
+            for time in range(tree.times):
+                states[time] = cython.cast(u32, depths[time]) << DEPTHS
+            memset(states + tree.times, 0, 4 * 2 * BORDER)
+            states += tree.row
+        memset(states, 0, 4 * (BORDER * tree.row - BORDER))
+    tree.pixels[0] = tree.sets[0] = 0
+    tree.pixel_count = tree.set_count = 1
+    tree.found_count = 0
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def raise_to_pairs(parents: p_uint, children: p_int, count: i64) -> cython.void:
+    for time in range(count >> 1):
+        larger: u32 = max(abs(children[2 * time]), abs(children[2 * time + 1]))
+        parents[time] = max(parents[time], larger)
+    if count & 1:
+        parents[count >> 1] = max(parents[count >> 1], cython.cast(u32, abs(children[count - 1])))
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def gather_row(tree: TreeRef, lead: i64, beat: i64) -> cython.void:
+    """Pass one row's largest magnitudes up to its parents."""
+    parent, own = parent_index(tree, lead >> 1, beat >> 1, 0), parent_index(tree, lead, beat, 0)
+    descendants, grandchildren = tree.below[0], tree.below[1]
+    raise_to_pairs(descendants + parent, value_of(tree, node_at(lead, beat, 0)), tree.times)
+    if lead == 0 and beat == 0:  # this row is its own parent
+        for time in range((tree.times - 1) >> 1, -1, -1):
+            descendants[time >> 1] = max(descendants[time >> 1], descendants[time])
+            grandchildren[time >> 1] = max(grandchildren[time >> 1], descendants[time])
+    elif 2 * lead < tree.leads and 2 * beat < tree.beats:
+        for which in range(2):
+            raise_to_pairs(
+                tree.below[which] + parent, cython.cast(p_int, descendants + own), (tree.times + 1) >> 1
+            )
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def survey(tree: TreeRef) -> double:
+    """Fill in `below`. Gives the sum of squares, exact in two halves, since far smaller errors come off it."""
+    memset(tree.below[0], 0, 8 * (tree.below[1] - tree.below[0]))
+    high: u64 = 0
+    low: u64 = 0
+    for lead in range(tree.leads - 1, -1, -1):
+        for beat in range(tree.beats - 1, -1, -1):
+            gather_row(tree, lead, beat)
+            line = value_of(tree, node_at(lead, beat, 0))
+            for time in range(tree.times):
+                square: u64 = cython.cast(i64, line[time]) * line[time]
+                high += square >> 32
+                low += square & cython.cast(u32, -1)
+    return high * 4294967296.0 + low
