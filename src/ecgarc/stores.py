@@ -7,9 +7,10 @@ import stat
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, Protocol
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from ecgarc.container.remote import open_remote
 from ecgarc.errors import Error
@@ -175,10 +176,12 @@ class RemoteStore:
             self.fs.invalidate_cache(key)
             try:
                 items = self.fs.ls(f"{key}/" if self.web else key, detail=True)
-            except FileNotFoundError:
-                raise NotListed(
-                    f"{self.shown(folder)}: no such folder, or none that can be listed; check the URL"
-                ) from None
+            except Exception as error:
+                # Where indexes are turned off, the usual web servers answer 403.
+                forbidden = self.web and getattr(error, "status", None) == HTTPStatus.FORBIDDEN
+                if forbidden or isinstance(error, FileNotFoundError):
+                    raise self._not_listed(folder) from None
+                raise
         listing = {item["name"].rstrip("/"): item for item in items}
         nodes = []
         for name, item in listing.items():
@@ -188,7 +191,12 @@ class RemoteStore:
                 parent, leaf = unquote(parent), "" if leaf.startswith(("?", "#")) else unquote(leaf)
             if parent == (unquote(key) if self.web else key) and leaf not in ("", ".", ".."):
                 nodes.append(self._listed(f"{folder}/{leaf}" if folder else leaf, item))
+        if self.web and not (folder or nodes):  # some other page stands in the place of the index
+            raise self._not_listed(folder)
         return nodes
+
+    def _not_listed(self, folder: str) -> NotListed:
+        return NotListed(f"{self.shown(folder)}: no such folder, or none that can be listed; check the URL")
 
     def _listed(self, path: str, item: dict[str, Any]) -> Node:
         """A web server's index gives no sizes."""
@@ -201,7 +209,7 @@ class RemoteStore:
     def read(self, node: Node, start: int, stop: int) -> bytes:
         if start == stop:
             return b""
-        return open_remote(f"{self.url}/{node.path}", self.options).read(start, stop - start)
+        return open_remote(f"{self.url}/{self._spelt(node.path)}", self.options).read(start, stop - start)
 
     @contextmanager
     def open(self, node: Node) -> Iterator[BinaryIO]:
@@ -209,7 +217,11 @@ class RemoteStore:
             yield file
 
     def _key(self, path: str) -> str:
-        return f"{self.root}/{path}" if path else self.root
+        return f"{self.root}/{self._spelt(path)}" if path else self.root
+
+    def _spelt(self, path: str) -> str:
+        """In a web address, `#`, `?` and `%` would not be part of a file's name."""
+        return quote(os.fsencode(path)) if self.web else path
 
     def _describe(self, path: str, item: dict[str, Any]) -> Node:
         if item["type"] == "directory":
@@ -272,10 +284,16 @@ def locate(source: str, storage_options: StorageOptions = None) -> tuple[Store, 
         if path.is_dir():
             return LocalStore(str(path.resolve()), str(path)), ""
         return LocalStore(str(path.parent.resolve()), str(path.parent)), path.name
+    web = protocol(source) in WEB_PROTOCOLS
+    if web and "?" in source:
+        raise Error(
+            f"{display(source)}: source files are fetched by name, so their URL cannot have a query; "
+            "leave it out, or download them first"
+        )
     key = filesystem(source, storage_options)[1]
     whole = RemoteStore(source.rstrip("/"), key.rstrip("/"), storage_options)
     node = whole.node("")
     if source.endswith("/") or (node and node.kind == "folder"):
         return whole, ""
     root, _, name = whole.root.rpartition("/")
-    return RemoteStore(whole.url.rpartition("/")[0], root, storage_options), name
+    return RemoteStore(whole.url.rpartition("/")[0], root, storage_options), unquote(name) if web else name

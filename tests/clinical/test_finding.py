@@ -148,3 +148,47 @@ def test_storage_options_reach_inputs_and_outputs(archive, tmp_path):
     assert ecgarc.compare("dir://r.ecgarc", "dir://source/r.hea", plot="dir://worst.svg", **options).identical
     assert (tmp_path / "beats.csv").is_file()
     assert (tmp_path / "worst.svg").is_file()
+
+
+@pytest.mark.parametrize("index", [404, 403, "a page without links"])
+def test_a_record_on_a_web_server_that_lists_no_files(record, web, monkeypatch, tmp_path, index):
+    (tmp_path / "page.html").write_text("<p>Welcome</p>")
+    serve = web.RequestHandlerClass.do_GET
+
+    def without_index(handler):
+        if handler.path.rstrip("/") == "/source":
+            handler.path, web.faults = "/page.html", [index] * isinstance(index, int)
+        serve(handler)
+
+    monkeypatch.setattr(web.RequestHandlerClass, "do_GET", without_index)
+    expected = ecgarc.beats(record)
+    for spelling in ("r", "r.hea", "r.dat"):
+        assert ecgarc.beats(web.url(f"source/{spelling}")) == expected
+    with pytest.raises(ecgarc.Error, match=r"source/other: .*HTTP 404"):
+        ecgarc.beats(web.url("source/other"))
+    with pytest.raises(ecgarc.Error, match="none that can be listed"):
+        ecgarc.beats(web.url("source/"))
+    with pytest.warns(ecgarc.InputWarning, match="lists no files"):
+        assert ecgarc.pack(web.url("source/r"), "r.ecgarc").files == 2
+
+
+def test_names_in_web_addresses_are_escaped_and_a_query_is_never_a_name(tmp_path, web):
+    write(tmp_path, "r#1%41", LEADS)
+    found = ecgarc.beats(web.url("r%231%2541"))
+    assert (found.record, len(found)) == ("r#1%41", len(BEATS))
+    for function in (ecgarc.beats, lambda source: ecgarc.pack(source, tmp_path / "a.ecgarc")):
+        with pytest.raises(ecgarc.Error, match="cannot have a query") as refusal:
+            function(web.url("r%231%2541.hea?token=secret"))
+        assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("spelling", ["r", "r.dat", ""])
+def test_a_record_or_a_folder_in_a_store(record, tmp_path, spelling):
+    options = {"path": str(tmp_path), "target_protocol": "file"}
+    assert ecgarc.beats(f"dir://source/{spelling}", storage_options=options) == ecgarc.beats(record)
+
+
+def test_a_header_that_is_a_link_is_named_as_one(record, tmp_path):
+    (tmp_path / "link.hea").symlink_to(f"{record}.hea")
+    with pytest.raises(ecgarc.Error, match=r"link\.hea: is a symbolic link"):
+        ecgarc.beats("link")

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import BinaryIO
 
 from ecgarc.errors import Error
-from ecgarc.locations import SUFFIX, StorageOptions, display, find_archives, local_path
+from ecgarc.locations import SUFFIX, Location, StorageOptions, display, find_archives, is_url, local_path
 from ecgarc.reading.archive import Archive
 from ecgarc.reading.archive import open as open_archive
 from ecgarc.reading.loose import loose_records, open_loose
@@ -14,7 +14,7 @@ from ecgarc.reading.record import Record
 from ecgarc.text import plural, some_of
 from ecgarc.wfdb_io.paths import HEADER_SUFFIX, is_header
 
-Source = str | os.PathLike[str] | BinaryIO | Mapping[str, Record] | Record
+Source = Location | BinaryIO | Mapping[str, Record] | Record
 Opened = Mapping[str, Record] | Record
 
 
@@ -23,24 +23,40 @@ def open_source(source: Source, stack: ExitStack, storage_options: StorageOption
     if isinstance(source, Record | Mapping):
         return source
     if isinstance(source, str | os.PathLike):
-        path = local_path(source)
         if _is_wfdb(source):
             return open_loose(source, storage_options)
-        if path is not None and path.is_dir():
-            return _folder_records(source)
-    return stack.enter_context(open_archive(source, jobs=1, storage_options=storage_options))
+        if _is_folder(source):
+            return _folder_records(source, storage_options)
+    try:
+        return stack.enter_context(open_archive(source, jobs=1, storage_options=storage_options))
+    except Error:
+        # Looking for a header first would cost each remote archive more requests.
+        if is_url(source) and not _named_as_archive(source):
+            with suppress(Error):
+                return open_loose(str(source), storage_options)
+        raise
 
 
-def _folder_records(folder: str | os.PathLike[str]) -> Mapping[str, Record]:
-    records = loose_records(folder)
-    if not records and (archives := find_archives(folder, missing_ok=True)):
-        raise Error(f"{display(folder)}: is a folder of archives; name one of them, such as {archives[0]}")
+def _folder_records(folder: Location, storage_options: StorageOptions) -> Mapping[str, Record]:
+    records = loose_records(folder, storage_options)
+    if not records and (archives := find_archives(folder, storage_options, missing_ok=True)):
+        first = display(archives[0])
+        raise Error(f"{display(folder)}: is a folder of archives; name one of them, such as {first}")
     return records
 
 
-def _is_wfdb(location: str | os.PathLike[str]) -> bool:
+def _named_as_archive(source: Source) -> bool:
+    return display(source).lower().endswith(SUFFIX)
+
+
+def _is_folder(location: Location) -> bool:
+    path = local_path(location)
+    return display(location).endswith("/") if path is None else path.is_dir()
+
+
+def _is_wfdb(location: Location) -> bool:
     name, path = display(location), local_path(location)
-    if name.lower().endswith(SUFFIX):
+    if _named_as_archive(location):
         return False
     if is_header(name) or path is None:
         return is_header(name)

@@ -5,17 +5,16 @@ import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 from ecgarc.container.entries import Entry
 from ecgarc.errors import Error
-from ecgarc.locations import SUFFIX, display
+from ecgarc.locations import SUFFIX, Location, StorageOptions, display
 from ecgarc.reading.files import FileBytes
 from ecgarc.reading.origins import OpenFile, check_size, open_as_bytes
 from ecgarc.reading.record import Record
 from ecgarc.reading.tally import Tally
-from ecgarc.stores import Folders, Node, RemoteStore, Store, locate
-from ecgarc.wfdb_io.fields import quoted
+from ecgarc.stores import Folders, Node, NotListed, RemoteStore, Store, locate
 from ecgarc.wfdb_io.groups import SignalFile
 from ecgarc.wfdb_io.paths import HEADER_SUFFIX, Finder, is_header, obvious_path, record_name
 
@@ -50,21 +49,22 @@ class _Tree(Folders):
                 yield node
 
 
-class _UnlistedTree(_Tree):
-    """A web server without an index, where each file has to be asked for by its name."""
+class _WebTree(_Tree):
+    """Files are asked for by name first: a server may have no index, and an index costs a request a file."""
 
     def children(self, folder: str) -> dict[str, Node]:
-        return {}
+        try:
+            return super().children(folder)
+        except NotListed:
+            return {}
 
     def header_for(self, name: str) -> Node | None:
-        return self._store.node(name if is_header(name) else name.removesuffix(".dat") + HEADER_SUFFIX)
+        header = name if is_header(name) else name.removesuffix(".dat") + HEADER_SUFFIX
+        return self._store.node(header) or super().header_for(name)
 
     def find(self, header: Node, name: str) -> Node:
-        if (path := obvious_path(header.path, name)) and (node := self._store.node(path)):
-            return node
-        raise Error(
-            f"{header.shown}: the file {quoted(name)} is missing, or lies outside the record's folder"
-        )
+        path = obvious_path(header.path, name)
+        return (self._store.node(path) if path else None) or super().find(header, name)
 
 
 class _LooseOrigin:
@@ -109,22 +109,23 @@ def _opened(node: Node, _: Tally | None) -> Iterator[IO[bytes]]:
         yield file
 
 
-def open_loose(path: str | os.PathLike[str], storage_options: Any = None) -> Record:
+def open_loose(path: Location, storage_options: StorageOptions = None) -> Record:
     """The record that `100`, `100.hea` or `100.dat` stands for. Qualities change nothing in it."""
-    source = os.fspath(path)
-    store, name = locate(source, storage_options)
-    listed = store.node("") is not None
-    if name and (listed or (isinstance(store, RemoteStore) and store.web)):
-        tree = _Tree(store) if listed else _UnlistedTree(store)
+    store, name = locate(os.fspath(path), storage_options)
+    web = isinstance(store, RemoteStore) and store.web
+    if name and (web or store.node("")):
+        tree = _WebTree(store) if web else _Tree(store)
         if (node := tree.header_for(name)) and node.kind == "file":
             return Record(_LooseOrigin(tree, node))
-    raise Error(f"{display(source)}: is no WFDB record, as there is no header of that name; check the path")
+        if node and node.kind == "link":
+            raise Error(f"{node.shown}: is a symbolic link, which is not followed; name what it points to")
+    raise Error(f"{display(path)}: is no WFDB record, as there is no header of that name; check the path")
 
 
-def loose_records(folder: str | os.PathLike[str], storage_options: Any = None) -> dict[str, Record]:
+def loose_records(folder: Location, storage_options: StorageOptions = None) -> dict[str, Record]:
     """Every record below a folder, by the name that packing the folder would give it."""
     store, name = locate(os.fspath(folder), storage_options)
     if name:
-        raise Error(f"{display(os.fspath(folder))}: is not a folder; check the path")
+        raise Error(f"{display(folder)}: is not a folder; check the path")
     tree = _Tree(store)
     return {record_name(node.path): Record(_LooseOrigin(tree, node)) for node in tree.headers()}
