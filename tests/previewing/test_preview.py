@@ -9,6 +9,7 @@ import ecgarc
 from ecgarc import codec
 from ecgarc.container.reader import ArchiveReader
 from ecgarc.synthetic import LEADS, UNITS_PER_MV, SyntheticEcg
+from ecgarc.text import format_bytes
 from tests.cli.running import run
 from tests.container.building import flipped
 
@@ -109,6 +110,15 @@ def test_beats_are_labelled(folder, tmp_path):
     expected = [{1: "N", 5: "V", 8: "A"}[kind] for kind in kinds[(frames >= 13000) & (frames < 15500)]]
     assert [text for text in words(tmp_path / "a.svg") if len(text) == 1] == expected
     assert "V" in expected
+
+
+def test_the_bytes_read_count_each_block_once_and_include_those_for_the_beats(folder, tmp_path):
+    with ecgarc.open(folder / "exact.ecgarc") as archive:
+        everything = archive.record().read().bytes_read
+    labelled = ecgarc.preview(folder / "exact.ecgarc", "a.svg", leads="II", prd=20, beats=True)
+    assert labelled.bytes_read == everything
+    assert f"({format_bytes(everything)} in all)" in " ".join(words(tmp_path / "a.svg"))
+    assert ecgarc.preview(folder / "exact.ecgarc", "a.csv", stop=ECG.frames).bytes_read == everything
 
 
 def test_the_overview_decodes_no_sample(folder, tmp_path, monkeypatch):

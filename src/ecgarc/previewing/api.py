@@ -12,7 +12,7 @@ from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.tables import write_table
 from ecgarc.quality import Quality
 from ecgarc.reading.archive import open as open_archive
-from ecgarc.reading.record import Leads, Record, lead_positions
+from ecgarc.reading.record import CountedRecord, Leads, Record, lead_positions
 
 _DEFAULT_SECONDS = 10  # a resting ECG
 
@@ -59,7 +59,7 @@ def preview(
     formats = PICTURE_FORMATS if overview or beats else (*PICTURE_FORMATS, "csv")
     file_format = "png" if output is None else format_of(output, formats)
     with open_archive(archive, storage_options=storage_options) as opened:
-        chosen = opened.record(record)
+        chosen = CountedRecord(opened.record(record)._origin)
         shown = f"{display(archive)}: record {chosen.name}"
         span = _span(chosen, start, stop, overview)
         request = Request(chosen, shown, *span, lead_positions(chosen, leads), quality)

@@ -12,7 +12,8 @@ from ecgarc.plots.strip import Wording, title
 from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.shapes import Shape, common_shapes
 from ecgarc.previewing.wording import warning
-from ecgarc.reading.record import BlockBeats, typical_beats
+from ecgarc.reading.record import typical_beats
+from ecgarc.reading.side import BlockBeats
 from ecgarc.text import format_bytes, plural
 
 _LEAST_SHARE = 0.002  # of the beats; rarer shapes are mostly noise

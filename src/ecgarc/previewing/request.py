@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 from ecgarc.quality import Quality
-from ecgarc.reading.record import Record
+from ecgarc.reading.record import CountedRecord
 
 
 @dataclass(frozen=True)
 class Request:
     """Frames `start..stop` lie within the record, and `leads` are positions in it."""
 
-    record: Record
+    record: CountedRecord
     shown: str  # the archive and the record, for messages
     start: int
     stop: int

@@ -11,12 +11,13 @@ from ecgarc.plots.strip import Wording, line_count, strip_page, title
 from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.wording import is_coarse, quality_caption, warning
 from ecgarc.reading.window import Window
+from ecgarc.text import format_bytes
 
 MOST_ROWS = 120  # about three metres of paper
 
 _BEAT_LETTERS = {"normal": "N", "premature-atrial": "A", "premature-ventricular": "V", "other": "?"}
 _BEAT_LEGEND = (
-    " Beats are model-labelled from a further read, and are no diagnosis:"
+    " Beats are model-labelled from a further read ({} in all), and are no diagnosis:"
     " N normal, A premature atrial, V premature ventricular, ? other."
 )
 
@@ -26,13 +27,14 @@ def draw_strip(request: Request, beats: bool) -> tuple[Page, Outcome]:
     _check_room(request)
     window = record.read(request.start, request.stop, leads=request.leads, **asdict(request.quality))
     marks = _beat_marks(request) if beats else []
+    legend = _BEAT_LEGEND.format(format_bytes(record.bytes_read)) if beats else ""
     start_s = window.start / record.fs
     wording = Wording(
         title=title(record.name, start_s, window.stop / record.fs),
-        caption=quality_caption(record, window) + (_BEAT_LEGEND if beats else ""),
+        caption=quality_caption(record, window) + legend,
         warning=warning(record, is_coarse(window)),
     )
-    outcome = Outcome(window.exact, window.bytes_read)
+    outcome = Outcome(window.exact, record.bytes_read)
     return strip_page(_traces(window), wording, start_s, marks), outcome
 
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.wording import SALVAGED, is_coarse, warning
-from ecgarc.reading.record import Lead
-from ecgarc.reading.window import Window
+from ecgarc.reading.window import Lead, Window
 from ecgarc.text import csv_cell
 
 _PIECE_SAMPLES = 2**18  # some tens of megabytes as Python strings
@@ -22,7 +21,7 @@ _DIGITS = "{:.12g}"  # tells apart any two 32-bit samples, and hides the roundin
 
 def write_table(request: Request, file: IO[bytes]) -> Outcome:
     """The headings say whether values are lossy, which only the last piece settles: so rows are spooled."""
-    record, exact, coarse, bytes_read = request.record, True, False, 0
+    record, exact, coarse = request.record, True, False
     leads = [record.lead_info[position] for position in request.leads]
     seconds = _PIECE_SAMPLES / sum(lead.fs for lead in leads)
     windows = record.windows(
@@ -33,11 +32,10 @@ def write_table(request: Request, file: IO[bytes]) -> Outcome:
             rows.write(_rows(window).encode())
             exact &= window.exact
             coarse |= is_coarse(window)
-            bytes_read += window.bytes_read
         file.write(_headings(leads, warning(record, coarse)).encode())
         rows.seek(0)
         shutil.copyfileobj(rows, file)
-    return Outcome(exact, bytes_read)
+    return Outcome(exact, record.bytes_read)
 
 
 def _headings(leads: list[Lead], note: str) -> str:

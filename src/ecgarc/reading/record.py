@@ -4,7 +4,8 @@ import datetime
 import math
 import operator
 import warnings
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +23,6 @@ from ecgarc.text import some_of
 from ecgarc.times import format_time, parse_time
 from ecgarc.wfdb_io.annotations import MAX_ANNOTATION_BYTES, Annotation, read_annotations
 from ecgarc.wfdb_io.model import Header
-
-__all__ = ["BlockBeats", "Lead", "Record", "lead_positions", "typical_beats"]
 
 Leads = str | int | Sequence[str | int] | None
 
@@ -253,7 +252,7 @@ class Record:
                 f"{self._origin.shown}: a window of {samples:,} samples is over the limit of "
                 f"{MAX_WINDOW_SAMPLES:,}; read it in parts, with windows()"
             )
-        tally = Tally(quality)
+        tally = self._tally(quality)
         rows, unrounded = self._timeline.read(positions, start, stop, tally)
         if tally.unmet or (tally.prd is None and (quality.prd or quality.rms)):
             warnings.warn(self._shortfall(quality), InputWarning, stacklevel=3)
@@ -276,6 +275,9 @@ class Record:
             _unrounded=unrounded,
         )
 
+    def _tally(self, quality: Quality) -> Tally:
+        return Tally(quality)
+
     def _shortfall(self, quality: Quality) -> str:
         """The same words for every window, so that Python shows them once."""
         if quality.ratio is not None:
@@ -284,6 +286,26 @@ class Record:
 
 
 # For the rest of ecgarc. As methods, these would be public.
+
+
+class CountedRecord(Record):
+    """A record that remembers what all its reads have needed."""
+
+    def __init__(self, origin: Origin) -> None:
+        super().__init__(origin)
+        self._tallies: list[Tally] = []
+
+    @property
+    def bytes_read(self) -> int:
+        """A block counts once, for the most that any read took of it."""
+        most: Counter[Hashable] = Counter()
+        for tally in self._tallies:
+            most |= Counter(tally.needed)
+        return most.total()
+
+    def _tally(self, quality: Quality) -> Tally:
+        self._tallies.append(tally := Tally(quality))
+        return tally
 
 
 def lead_positions(record: Record, leads: Leads = None) -> list[int]:
