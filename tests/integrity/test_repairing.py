@@ -164,3 +164,24 @@ def test_a_web_server_is_read_and_its_refusal_is_named(packed, new, web):
     web.always = 403
     with pytest.raises(ecgarc.Error, match="HTTP 403"):
         ecgarc.repair(web.url(packed.archive.name), new, force=True)
+
+
+@pytest.mark.parametrize("name", ["view", "whole", "whole-view"])
+def test_a_record_that_rests_on_salvaged_samples_is_marked_too(packed, new, tmp_path, name):
+    header = (packed.source / "r0.hea").read_text()
+    frames = header.split()[3]
+    (packed.source / "view.hea").write_text(header.replace("r0", "view", 1))
+    for master, segment in (("whole", "r0"), ("whole-view", "view")):
+        (packed.source / f"{master}.hea").write_text(f"{master}/1 12 250 {frames}\n{segment} {frames}\n")
+    ecgarc.pack(packed.source, packed.archive, force=True)
+    for row in packed.rows()[1:3]:  # the second time, a salvage is salvaged
+        packed.flip("exact", packed.rows()[row.number].offsets[5])
+        ecgarc.repair(packed.archive, new)
+        new.replace(packed.archive)
+    assert ecgarc.verify(packed.archive).ok
+    assert name in ecgarc.unpack(packed.archive, out := tmp_path / "out", name).inexact
+    assert (out / f"{name}.hea").read_text().count("lossy copy, salvaged") == 1
+    with ecgarc.open(packed.archive) as archive:
+        assert [other for other, record in archive.items() if record.lossless] == ["r1"]
+        assert archive[name].read(0, 100).exact and not archive[name].read().exact
+    assert name in ecgarc.merge(packed.archive, new).inexact

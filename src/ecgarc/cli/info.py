@@ -139,7 +139,7 @@ def _quality(record: "RecordInfo") -> str:
     if record.lost:
         notes.append(f"SALVAGED, {plural(len(record.lost), 'span')} lost")
     if record.lost_files:
-        notes.append(f"INCOMPLETE, lacks {some_of(record.lost_files)}")
+        notes.append(f"INCOMPLETE, lacks all or part of {some_of(record.lost_files)}")
     if notes or record.lossless:
         return "; ".join(notes) or "lossless"
     return (

@@ -18,7 +18,7 @@ from ecgarc.container.writer import ArchiveWriter
 from ecgarc.errors import DamagedArchive
 from ecgarc.integrity.checking import unreadable_entries
 from ecgarc.integrity.reports import Fault, RepairReport
-from ecgarc.integrity.salvaging import rehashed, salvage_entry
+from ecgarc.integrity.salvaging import copy_salvaged, salvage_entry
 from ecgarc.locations import Location, StorageOptions, display
 from ecgarc.parallel import Progress
 
@@ -99,7 +99,7 @@ def _salvage(reader: ArchiveReader, out: _Output) -> tuple[bool, list[Fault]]:
             out.writer(reader.parity_percent, metadata) as writer,
         ):
             for entry in patched.entries():
-                writer.copy_entry(patched, rehashed(patched, entry))
+                copy_salvaged(patched, entry, writer)
             writer.finish(lambda written: directories.append(written.directory))
     return not faults and directories == [reader.directory], faults
 

@@ -1,7 +1,7 @@
 """Copying what is intact in a damaged archive, with invalid samples in the place of what is not."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ecgarc import codec
@@ -12,6 +12,7 @@ from ecgarc.container.rescue import surviving_blocks
 from ecgarc.container.writer import ArchiveWriter
 from ecgarc.integrity.locating import kept_is_intact
 from ecgarc.integrity.reports import Fault, file_fault, span_fault
+from ecgarc.reading.links import borrowed_files, segment_records
 from ecgarc.reading.stored_file import StoredFile
 from ecgarc.rewriting import rewritten
 from ecgarc.wfdb_io.formats import DIFFERENCE_FORMAT
@@ -22,16 +23,18 @@ from ecgarc.wfdb_io.paths import is_header
 _FILLER_SAMPLES = 2**17  # a block's usual size, so that a read inside a lost span stays cheap
 
 
-def salvage_entry(reader: ArchiveReader, entry: Entry, writer: ArchiveWriter) -> list[Fault]:
-    """Copy an entry and say what it lost. Its hashes are stale until `rehashed` has seen it."""
+def salvage_entry(
+    reader: ArchiveReader, entry: Entry, writer: ArchiveWriter, shared_losses: Sequence[str] = ()
+) -> list[Fault]:
+    """Copy an entry and say what it lost. Its hashes are stale until `copy_salvaged` has seen it."""
     spans: list[LostSpan] = []
     tracks = tuple(
         replace(track, blocks=writer.add_blocks(_patched_blocks(reader, track, number, spans)))
         for number, track in enumerate(entry.tracks)
     )
     faults = [_span_fault(entry, span) for span in spans]
-    files, lost_files = [], list(entry.lost_files)
-    header = _header_to_mark(reader, entry, spans)
+    files, lost_files = [], [*entry.lost_files, *shared_losses]
+    header = _intact_header(reader, entry) if shared_losses or _changes(reader, entry, spans) else None
     for file in entry.files:
         if file is header:
             files.append(_marked(reader, file, writer))
@@ -48,7 +51,31 @@ def salvage_entry(reader: ArchiveReader, entry: Entry, writer: ArchiveWriter) ->
     return faults
 
 
-def rehashed(reader: ArchiveReader, entry: Entry) -> Entry:
+def copy_salvaged(draft: ArchiveReader, entry: Entry, writer: ArchiveWriter) -> None:
+    """The second pass, which knows what the patched files hash to, and what the other records have lost."""
+    entry = _rehashed(draft, entry)
+    if shared := [path for path in _shared_losses(draft, entry) if path not in entry.lost_files]:
+        salvage_entry(draft, entry, writer, shared)
+    else:
+        writer.copy_entry(draft, entry)
+
+
+def _shared_losses(reader: ArchiveReader, entry: Entry) -> list[str]:
+    """The signal files with losses that this record reads but others store: borrowed ones, and its segments'."""
+    segments = list(filter(None, map(reader.entry, segment_records(reader, entry))))
+    files = [(segment, file) for segment in segments for file in segment.files]
+    files += (found for record in (entry, *segments) for found in borrowed_files(reader, record))
+    return sorted({file.path for owner, file in files if _has_losses(owner, file)})
+
+
+def _has_losses(owner: Entry, file: File) -> bool:
+    if file.recipe is None:
+        return False
+    tracks = {slot.track for slot in file.recipe.slots}
+    return file.path in owner.lost_files or any(span.track in tracks for span in owner.lost)
+
+
+def _rehashed(reader: ArchiveReader, entry: Entry) -> Entry:
     """A salvaged entry with the SHA-256 of what its signal files now unpack to."""
     files = []
     for file in entry.files:
@@ -89,12 +116,15 @@ def _span_fault(entry: Entry, span: LostSpan) -> Fault:
     return span_fault("samples", "lost, and marked as invalid samples", entry, track, span.start, span.stop)
 
 
-def _header_to_mark(reader: ArchiveReader, entry: Entry, spans: list[LostSpan]) -> File | None:
-    """The intact header of a record whose signal files have lost something."""
-    changed = any(not entry.tracks[span.track].preview_only for span in spans) or any(
+def _changes(reader: ArchiveReader, entry: Entry, spans: list[LostSpan]) -> bool:
+    """Whether the record's signal files lose something."""
+    return any(not entry.tracks[span.track].preview_only for span in spans) or any(
         file.recipe and not kept_is_intact(reader, file.kept) for file in entry.files
     )
-    if not (changed and entry.is_record and entry.files):
+
+
+def _intact_header(reader: ArchiveReader, entry: Entry) -> File | None:
+    if not (entry.is_record and entry.files):
         return None
     first = entry.files[0]
     usable = is_header(first.path) and first.recipe is None and first.size <= MAX_HEADER_BYTES
