@@ -81,7 +81,8 @@ def test_beats_come_from_side_information(long_archive):
         assert file.count < 8192 + sum(block.side_bytes for block in blocks)
         assert 450 < len(beats) < 680 and (np.diff(beats) > 0).all()
         assert np.array_equal(record.stored_beats(beats[200], beats[300]), beats[200:300])
-        assert (blocks[0].start, blocks[-1].stop, blocks[0].leads) == (0, record.frames, (0, 1, 2))
+        assert np.array_equal(np.concatenate([block.frames for block in blocks]), beats)
+        assert blocks[0].leads == (0, 1, 2)
         assert len(blocks[0].beats[0].samples) == 3
 
 

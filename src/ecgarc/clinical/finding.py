@@ -89,7 +89,7 @@ def _target(record: Record, output: str | os.PathLike[str] | None, annotator: st
 
 def _stored(record: Record, start: int, stop: int) -> tuple[Beat, ...]:
     longest = math.ceil(LONGEST_STORED_RR_S * record.fs)
-    frames = np.unique(record.stored_beats(max(start - longest, 0), stop))
+    frames = record.stored_beats(max(start - longest, 0), stop)
     if not len(frames) and not typical_beats(record, start, stop):
         raise Error(
             f"{record._origin.shown}: has no stored beats, as only packed ECG leads do; leave out --stored"

@@ -2,11 +2,12 @@
 
 import io
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
 from matplotlib import font_manager
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -25,8 +26,15 @@ _PIXELS_PER_MM = 8  # a whole number, so that every square of the grid comes out
 _MOST_PIXELS = 30e6  # 120 MB while drawing
 _FONT = "DejaVu Sans"  # comes with matplotlib
 _FINE_GRID, _BOLD_GRID = "#f9dfdf", "#eda9a9"
-# Without dates, the same picture is the same file.
-_METADATA: dict[str, dict[str, Any]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_MOST_VECTOR_DOTS = 2000  # more make a viewer slow
+# Without dates, the same picture is the same file. PNG's default level takes half as long again to save 6%.
+_SAVE_OPTIONS: dict[str, dict[str, Any]] = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "svg": {"metadata": {"Date": None}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
+
+Rule = Sequence[tuple[float, float]]
 
 
 class Page:
@@ -60,9 +68,20 @@ class Page:
         style: dict[str, Any] = {"solid_joinstyle": "round", "solid_capstyle": "round", "snap": False}
         self.figure.add_artist(Line2D(x, y, color=color, lw=width, transform=self._millimetres, **style))
 
-    def dots(self, x: ArrayLike, y: ArrayLike, color: str = INK) -> None:
+    def dots(self, x: ArrayLike, y: ArrayLike, color: str = INK, size: float = 2) -> None:
+        """`size` is their diameter in points. Many of them are pixels even in a vector file."""
+        style: dict[str, Any] = {
+            "ls": "",
+            "marker": "o",
+            "mew": 0,
+            "rasterized": np.size(x) > _MOST_VECTOR_DOTS,
+        }
+        self.figure.add_artist(Line2D(x, y, color=color, ms=size, transform=self._millimetres, **style))
+
+    def rules(self, lines: Sequence[Rule], color: str, width: float) -> None:
+        """Straight lines behind all else; `width` is in points."""
         self.figure.add_artist(
-            Line2D(x, y, color=color, ls="", marker=".", ms=2, transform=self._millimetres)
+            LineCollection(lines, colors=color, linewidths=width, transform=self._millimetres, zorder=0)
         )
 
     def grid(self, x: float, y: float, width: int, height: int) -> None:
@@ -70,24 +89,14 @@ class Page:
         for step, color, weight in ((1, _FINE_GRID, 0.35), (5, _BOLD_GRID, 0.5)):
             lines = [[(x + i, y), (x + i, y + height)] for i in range(0, width + 1, step)]
             lines += [[(x, y + i), (x + width, y + i)] for i in range(0, height + 1, step)]
-            self.figure.add_artist(
-                LineCollection(lines, colors=color, linewidths=weight, transform=self._millimetres, zorder=0)
-            )
-
-    def chart(self, x: float, y: float, width: float, height: float) -> Axes:
-        """Ordinary axes, for what is not drawn on ECG paper."""
-        corner = (x / self.width_mm, 1 - (y + height) / self.height_mm)
-        axes = self.figure.add_axes((*corner, width / self.width_mm, height / self.height_mm))
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.tick_params(labelsize=7.5)
-        return axes
+            self.rules(lines, color, weight)
 
     def render(self, file_format: str) -> bytes:
         """The bytes of a file in one of PICTURE_FORMATS."""
         affordable = math.sqrt(_MOST_PIXELS / (self.width_mm * self.height_mm))
         dpi = max(1, min(_PIXELS_PER_MM, int(affordable))) * _MM_PER_INCH
         file = io.BytesIO()
-        self.figure.savefig(file, format=file_format, dpi=dpi, facecolor="w", metadata=_METADATA[file_format])
+        self.figure.savefig(file, format=file_format, dpi=dpi, facecolor="w", **_SAVE_OPTIONS[file_format])
         return file.getvalue()
 
     def save(self, target: Location, *, force: bool = False, storage_options: StorageOptions = None) -> None:

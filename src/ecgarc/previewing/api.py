@@ -101,9 +101,13 @@ def _check(request: Request) -> None:
 def _write_picture(
     request: Request, file: BinaryIO, file_format: str, beats: bool, overview: bool
 ) -> Outcome:
-    from ecgarc.previewing.overviews import draw_overview
-    from ecgarc.previewing.strips import draw_strip
+    if overview:
+        from ecgarc.previewing.overviews import draw_overview
 
-    page, outcome = draw_overview(request) if overview else draw_strip(request, beats)
+        page, outcome = draw_overview(request)
+    else:
+        from ecgarc.previewing.strips import draw_strip
+
+        page, outcome = draw_strip(request, beats)
     file.write(page.render(file_format))
     return outcome

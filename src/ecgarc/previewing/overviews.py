@@ -13,7 +13,7 @@ from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.shapes import Shape, common_shapes
 from ecgarc.previewing.wording import warning
 from ecgarc.reading.record import typical_beats
-from ecgarc.reading.side import BlockBeats
+from ecgarc.reading.side import BlockBeats, joined
 from ecgarc.text import format_bytes, plural
 
 _LEAST_SHARE = 0.002  # of the beats; rarer shapes are mostly noise
@@ -21,8 +21,8 @@ _LEAST_SHARE = 0.002  # of the beats; rarer shapes are mostly noise
 
 def draw_overview(request: Request) -> tuple[Page, Outcome]:
     record = request.record
-    beats_s = np.unique(record.stored_beats(request.start, request.stop)) / record.fs
     blocks = typical_beats(record, request.start, request.stop)
+    beats_s = joined(block.frames for block in blocks) / record.fs
     side_bytes = sum(block.side_bytes for block in blocks)
     span_s = request.start / record.fs, request.stop / record.fs
     rate = f", median rate {60 / np.median(np.diff(beats_s)):.0f} per minute" if len(beats_s) > 1 else ""

@@ -313,4 +313,4 @@ def lead_positions(record: Record, leads: Leads = None) -> list[int]:
 
 
 def typical_beats(record: Record, start: int = 0, stop: int | None = None) -> list[BlockBeats]:
-    return block_beats(record._timeline, *record._span(start, stop))
+    return list(block_beats(record._timeline, *record._span(start, stop)))

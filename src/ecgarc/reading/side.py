@@ -1,6 +1,6 @@
 """What the side information of a record's blocks tells about its beats, with no sample decoded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,16 +15,17 @@ from ecgarc.reading.timeline import Stretch, Timeline, gain_in
 from ecgarc.reading.tracks import TrackSource
 from ecgarc.wfdb_io.model import Signal
 
+Frames = NDArray[np.int64]
+
 
 @dataclass(frozen=True)
 class BlockBeats:
-    """The typical beats of the block over frames start..stop. `leads` are positions in the record."""
+    """The typical beats of a block, and the frames of its beats. `leads` are positions in the record."""
 
-    start: int
-    stop: int
     leads: tuple[int, ...]
     fs: float
     beats: list[TypicalBeat]
+    frames: Frames
     side_bytes: int
 
 
@@ -33,45 +34,42 @@ class _Track(NamedTuple):
 
     stretch: Stretch
     source: TrackSource
-    places: dict[int, int]  # each lane's position in `signals`
-    signals: tuple[Signal, ...]  # of the segment's header
-
-    @property
-    def timing(self) -> Signal:
-        """The signal whose rate and skew stand for the track's."""
-        return self.signals[next(iter(self.places.values()))]
+    timing: Signal  # whose rate and skew stand for the track's
+    lanes: list[int]  # those that the record shows
+    leads: tuple[int, ...]  # their positions in the record
+    gains: NDArray[np.float64]  # from their digital units to the record's
 
 
-def beat_frames(timeline: Timeline, start: int, stop: int) -> NDArray[np.int64]:
-    found = [np.zeros(0, np.int64)]
+def beat_frames(timeline: Timeline, start: int, stop: int) -> Frames:
+    return joined(_frames(*found, start, stop) for found in _side_blocks(timeline, start, stop))
+
+
+def block_beats(timeline: Timeline, start: int, stop: int) -> Iterator[BlockBeats]:
+    """Each block's centroid models, in the record's digital units."""
     for track, row, block in _side_blocks(timeline, start, stop):
         with track.source.decoding(row):
-            samples = codec.beat_frames(block) + (row.start - track.timing.skew)
-        stretch = track.stretch
-        frames = samples // track.timing.samples_per_frame + stretch.start
-        found.append(frames[(max(start, stretch.start) <= frames) & (frames < min(stop, stretch.stop))])
-    return np.concatenate(found)
+            stored = codec.typical_beats(block)
+        beats = [replace(beat, samples=beat.samples[track.lanes] * track.gains[:, None]) for beat in stored]
+        fs = timeline.header.fs * track.timing.samples_per_frame
+        yield BlockBeats(track.leads, fs, beats, _frames(track, row, block, start, stop), row.side_bytes)
 
 
-def block_beats(timeline: Timeline, start: int, stop: int) -> list[BlockBeats]:
-    """Each block's centroid models, in the record's digital units."""
-    return [_block_beats(timeline, *found) for found in _side_blocks(timeline, start, stop)]
+def joined(blocks: Iterable[Frames]) -> Frames:
+    """Each frame once: a long frame may hold two beats."""
+    frames = np.concatenate([np.zeros(0, np.int64), *blocks])
+    return frames[np.diff(frames, prepend=-1) > 0]
 
 
-def _block_beats(timeline: Timeline, track: _Track, row: Row, block: Block) -> BlockBeats:
-    stretch, count = track.stretch, track.timing.samples_per_frame
-    shown = {lane: stretch.places.index(at) for lane, at in track.places.items() if at in stretch.places}
-    layouts = {lane: timeline.header.signals[position] for lane, position in shown.items()}
-    gains = np.array([s.gain / gain_in(track.signals[track.places[lane]], s) for lane, s in layouts.items()])
+def _frames(track: _Track, row: Row, block: Block, start: int, stop: int) -> Frames:
     with track.source.decoding(row):
-        stored = codec.typical_beats(block)
-    beats = [replace(beat, samples=beat.samples[list(shown)] * gains[:, None]) for beat in stored]
-    first, last = (min(stretch.start + edge // count, stretch.stop) for edge in (row.start, row.stop))
-    return BlockBeats(first, last, tuple(shown.values()), timeline.header.fs * count, beats, row.side_bytes)
+        samples = codec.beat_frames(block) + (row.start - track.timing.skew)
+    stretch = track.stretch
+    frames = samples // track.timing.samples_per_frame + stretch.start
+    return frames[(max(start, stretch.start) <= frames) & (frames < min(stop, stretch.stop))]
 
 
 def _side_blocks(timeline: Timeline, start: int, stop: int) -> Iterator[tuple[_Track, Row, Block]]:
-    for track in filter(None, map(_widest_ecg, timeline.touched(start, stop))):
+    for track in filter(None, (_widest_ecg(timeline, stretch) for stretch in timeline.touched(start, stop))):
         stretch, timing = track.stretch, track.timing
         edges = (max(start, stretch.start) - stretch.start, min(stop, stretch.stop) - stretch.start)
         first, last = (
@@ -81,12 +79,16 @@ def _side_blocks(timeline: Timeline, start: int, stop: int) -> Iterator[tuple[_T
             yield track, row, block
 
 
-def _widest_ecg(stretch: Stretch) -> _Track | None:
+def _widest_ecg(timeline: Timeline, stretch: Stretch) -> _Track | None:
     if stretch.part is None:
         return None
-    tracks = (
-        _Track(stretch, source, places, stretch.part.header.signals)
-        for source, places in stretch.part.tracks().items()
-        if source.track.layout.ecg
-    )
-    return max(tracks, key=lambda track: len(track.places), default=None)
+    tracks = {source: places for source, places in stretch.part.tracks().items() if source.track.layout.ecg}
+    if not tracks:
+        return None
+    source = max(tracks, key=lambda source: len(tracks[source]))
+    places, signals = tracks[source], stretch.part.header.signals
+    shown = {lane: stretch.places.index(at) for lane, at in places.items() if at in stretch.places}
+    layouts = {lane: timeline.header.signals[position] for lane, position in shown.items()}
+    gains = np.array([s.gain / gain_in(signals[places[lane]], s) for lane, s in layouts.items()])
+    timing = signals[next(iter(places.values()))]
+    return _Track(stretch, source, timing, list(shown), tuple(shown.values()), gains)
