@@ -192,3 +192,17 @@ def test_a_header_that_is_a_link_is_named_as_one(record, tmp_path):
     (tmp_path / "link.hea").symlink_to(f"{record}.hea")
     with pytest.raises(ecgarc.Error, match=r"link\.hea: is a symbolic link"):
         ecgarc.beats("link")
+
+
+@pytest.mark.parametrize("name", ["r.small", "r"])
+def test_a_copy_beside_its_original_is_never_taken_for_it(record, name):
+    ecgarc.pack(record, "copy.ecgarc", prd=9)
+    copy = (record.parents[1] / "copy.ecgarc").rename(record.with_name(name))
+    assert not ecgarc.compare(f"{record}.hea", copy).identical
+    assert not ecgarc.beats(copy).lossless
+
+
+def test_a_file_beside_a_header_that_does_not_name_it_is_not_that_record(record):
+    record.with_suffix(".edf").write_bytes(b"0       another format")
+    with pytest.raises(ecgarc.Error, match=r"r\.edf: is not an ecgarc archive"):
+        ecgarc.compare(record, record.with_suffix(".edf"))

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from typing import BinaryIO
 
-from ecgarc.errors import Error
+from ecgarc.container.opening import NotAnArchive
+from ecgarc.errors import DamagedArchive, Error
 from ecgarc.locations import SUFFIX, Location, StorageOptions, display, find_archives, is_url, local_path
 from ecgarc.reading.archive import Archive
 from ecgarc.reading.archive import open as open_archive
-from ecgarc.reading.loose import loose_records, open_loose
+from ecgarc.reading.loose import NoRecord, loose_records, open_loose
 from ecgarc.reading.record import Record
 from ecgarc.text import plural, some_of
-from ecgarc.wfdb_io.paths import HEADER_SUFFIX, is_header
+from ecgarc.wfdb_io.paths import is_header
 
 Source = Location | BinaryIO | Mapping[str, Record] | Record
 Opened = Mapping[str, Record] | Record
@@ -23,18 +24,24 @@ def open_source(source: Source, stack: ExitStack, storage_options: StorageOption
     if isinstance(source, Record | Mapping):
         return source
     if isinstance(source, str | os.PathLike):
-        if _is_wfdb(source):
-            return open_loose(source, storage_options)
         if _is_folder(source):
             return _folder_records(source, storage_options)
+        if is_header(display(source)):
+            return open_loose(source, storage_options)
     try:
         return stack.enter_context(open_archive(source, jobs=1, storage_options=storage_options))
-    except Error:
-        # Looking for a header first would cost each remote archive more requests.
-        if is_url(source) and not _named_as_archive(source):
-            with suppress(Error):
-                return open_loose(str(source), storage_options)
+    except Error as error:
+        if isinstance(source, str | os.PathLike) and _may_be_wfdb(source, error):
+            with suppress(Error if is_url(source) else NoRecord):  # a server's first refusal is the cause
+                return open_loose(source, storage_options)
         raise
+
+
+def _may_be_wfdb(location: Location, as_archive: Error) -> bool:
+    if isinstance(as_archive, DamagedArchive) or display(location).lower().endswith(SUFFIX):
+        return False
+    path = local_path(location)
+    return path is None or isinstance(as_archive, NotAnArchive) or not os.path.lexists(path)
 
 
 def _folder_records(folder: Location, storage_options: StorageOptions) -> Mapping[str, Record]:
@@ -45,23 +52,9 @@ def _folder_records(folder: Location, storage_options: StorageOptions) -> Mappin
     return records
 
 
-def _named_as_archive(source: Source) -> bool:
-    return display(source).lower().endswith(SUFFIX)
-
-
 def _is_folder(location: Location) -> bool:
     path = local_path(location)
-    return display(location).endswith("/") if path is None else path.is_dir()
-
-
-def _is_wfdb(location: Location) -> bool:
-    name, path = display(location), local_path(location)
-    if _named_as_archive(location):
-        return False
-    if is_header(name) or path is None:
-        return is_header(name)
-    stem = path.parent / path.stem if path.is_file() else path
-    return any(os.path.lexists(f"{stem}{suffix}") for suffix in (HEADER_SUFFIX, HEADER_SUFFIX.upper()))
+    return display(location).endswith("/") if path is None else os.path.isdir(path)  # noqa: PTH112 - Path.is_dir raises for a name that is too long
 
 
 def pick(opened: Opened, name: str | None, source: Source) -> Record:

@@ -12,11 +12,15 @@ from ecgarc.errors import Error
 from ecgarc.locations import SUFFIX, Location, StorageOptions, display
 from ecgarc.reading.files import FileBytes
 from ecgarc.reading.origins import OpenFile, check_size, open_as_bytes
-from ecgarc.reading.record import Record
+from ecgarc.reading.record import Record, signal_file_names
 from ecgarc.reading.tally import Tally
 from ecgarc.stores import Folders, Node, NotListed, RemoteStore, Store, locate
 from ecgarc.wfdb_io.groups import SignalFile
 from ecgarc.wfdb_io.paths import HEADER_SUFFIX, Finder, is_header, obvious_path, record_name
+
+
+class NoRecord(Error):
+    """The name stands for no WFDB record."""
 
 
 class _Tree(Folders):
@@ -113,13 +117,19 @@ def open_loose(path: Location, storage_options: StorageOptions = None) -> Record
     """The record that `100`, `100.hea` or `100.dat` stands for. Qualities change nothing in it."""
     store, name = locate(os.fspath(path), storage_options)
     web = isinstance(store, RemoteStore) and store.web
-    if name and (web or store.node("")):
-        tree = _WebTree(store) if web else _Tree(store)
-        if (node := tree.header_for(name)) and node.kind == "file":
-            return Record(_LooseOrigin(tree, node))
-        if node and node.kind == "link":
-            raise Error(f"{node.shown}: is a symbolic link, which is not followed; name what it points to")
-    raise Error(f"{display(path)}: is no WFDB record, as there is no header of that name; check the path")
+    tree = _WebTree(store) if web else _Tree(store)
+    node = tree.header_for(name) if name and (web or store.node("")) else None
+    if node and node.kind == "link":
+        raise Error(f"{node.shown}: is a symbolic link, which is not followed; name what it points to")
+    if not node or node.kind != "file":
+        raise NoRecord(
+            f"{display(path)}: is no WFDB record, as there is no header of that name; check the path"
+        )
+    record = Record(_LooseOrigin(tree, node))
+    # Else a copy beside its original, such as `100.small`, would be read as that original.
+    if name not in (record.name, node.path) and name.lower() not in signal_file_names(record):
+        raise NoRecord(f"{display(path)}: is no signal file of {node.shown}; name that header")
+    return record
 
 
 def loose_records(folder: Location, storage_options: StorageOptions = None) -> dict[str, Record]:

@@ -109,7 +109,7 @@ class Record:
     @property
     def annotators(self) -> list[str]:
         """Extensions of the record's other files. No header says which of them hold annotations."""
-        signal_files = {signal.file.rpartition("/")[2].lower() for signal in self._header.signals}
+        signal_files = signal_file_names(self)
         leaf = self.name.rpartition("/")[2]
         return sorted(ext for ext in self._origin.companions() if f"{leaf}.{ext}".lower() not in signal_files)
 
@@ -310,6 +310,11 @@ class CountedRecord(Record):
 
 def lead_positions(record: Record, leads: Leads = None) -> list[int]:
     return record._positions(leads)
+
+
+def signal_file_names(record: Record) -> set[str]:
+    """In lower case, and without their folders."""
+    return {signal.file.rpartition("/")[2].lower() for signal in record._header.signals}
 
 
 def typical_beats(record: Record, start: int = 0, stop: int | None = None) -> list[BlockBeats]:
