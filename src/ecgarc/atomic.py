@@ -32,6 +32,8 @@ _OBJECT_STORES = frozenset({"s3", "s3a", "gs", "gcs", "abfs", "az"})
 def check_target(target: Location, force: bool = False, storage_options: StorageOptions = None) -> None:
     """Refuse a target that `atomic_write` would refuse, before any work is spent on it."""
     path = local_path(target)
+    if display(target).endswith("/"):
+        raise Error(f"{display(target)}: names a folder, but one file is written; name that file")
     if path is None:
         _check_remote(str(target), force, storage_options)
         return
@@ -48,10 +50,16 @@ def check_target(target: Location, force: bool = False, storage_options: Storage
         raise _exists(target)
 
 
-def check_not_input(target: Location, inputs: Iterable[Location]) -> None:
-    """Not even `force` lets a command replace what it reads."""
-    if any(same_file(target, source) for source in inputs):
+def check_not_input(target: Location, inputs: Iterable[object]) -> None:
+    """Not even `force` lets a command replace what it reads. An open file is known by its name, if at all."""
+    names = (one if isinstance(one, str | os.PathLike) else _file_name(one) for one in inputs)
+    if any(name and same_file(target, name) for name in names):
         raise Error(f"{display(target)}: is also an input, and inputs are never changed; choose another name")
+
+
+def _file_name(file: object) -> str | None:
+    name = getattr(file, "name", None) if hasattr(file, "read") else None
+    return name if isinstance(name, str) else None
 
 
 @contextmanager

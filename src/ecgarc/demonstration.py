@@ -16,6 +16,7 @@ from ecgarc.block import ROW_BYTES, Block
 from ecgarc.container.reader import ArchiveReader
 from ecgarc.errors import DamagedArchive, Error
 from ecgarc.integrity.verifying import verify
+from ecgarc.locations import display, local_path
 from ecgarc.packing.api import pack
 from ecgarc.packing.report import PackReport
 from ecgarc.plots.rows import Cell, Row, Trace
@@ -61,7 +62,9 @@ def demo(output: str | os.PathLike[str] = "ecgarc-demo", *, force: bool = False)
 
     Files that an earlier run left are kept. Any other file of the same name stops the demo, unless `force`.
     """
-    folder = Path(output)
+    folder = local_path(output)
+    if folder is None:
+        raise Error(f"{display(output)}: the demo writes to a local folder only; name one")
     with write_errors(folder), tempfile.TemporaryDirectory(prefix=TEMPORARY_PREFIX) as scratch:
         stage = Path(scratch, "stage")
         packed = _round_trip(stage, Path(scratch, "unpacked"))

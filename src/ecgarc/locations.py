@@ -36,6 +36,10 @@ def local_path(location: Location) -> Path | None:
     """The path that a location names on this machine, or None if it is remote."""
     if not isinstance(location, str | os.PathLike):
         raise Error(f"{display(location)}: this needs a path or a URL, not a {type(location).__name__}")
+    if location == "":  # as from an unset variable, which must not come to mean the current folder
+        raise Error("a path is empty; name a file or a folder, or give . for the current one")
+    if "\0" in os.fsdecode(location):
+        raise Error(f"{display(location)!r}: a path cannot hold a null byte")
     if not is_url(location):
         return Path(location)
     url = str(location)
@@ -45,9 +49,11 @@ def local_path(location: Location) -> Path | None:
 def display(location: object) -> str:
     """A path, URL or file object as messages name it: without user name, password or query."""
     if not isinstance(location, str | os.PathLike):
+        if not hasattr(location, "read"):
+            return f"<{type(location).__name__}>"
         name = getattr(location, "name", None)
         return display(name) if isinstance(name, str) else "<file object>"
-    text = os.fsdecode(location)
+    text = os.fsdecode(location) or "''"
     return _USER_INFO.sub("", text).partition("?")[0] if is_url(text) else text
 
 
@@ -91,8 +97,8 @@ def filesystem(url: str, storage_options: StorageOptions = None) -> tuple[Any, s
 
 
 def as_list(locations: Location | Iterable[Location]) -> list[Location]:
-    """A file object is one thing too, although its lines can be iterated."""
-    several = isinstance(locations, Iterable) and not isinstance(locations, str | bytes | io.IOBase)
+    """A file object or an open archive is one thing too, although its lines or names can be iterated."""
+    several = isinstance(locations, Iterable) and not isinstance(locations, str | bytes | io.IOBase | Mapping)
     return list(locations) if several else [locations]  # type: ignore[arg-type, list-item]
 
 

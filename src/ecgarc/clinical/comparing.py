@@ -8,7 +8,7 @@ from functools import partial
 
 from ecgarc.analysis.measures import ErrorSums, percent
 from ecgarc.analysis.survey import Stretch, Survey, join, stretches
-from ecgarc.atomic import check_target
+from ecgarc.atomic import check_not_input, check_target
 from ecgarc.clinical.changes import beat_changes
 from ecgarc.clinical.comparison import BeatChanges, Comparison, LeadErrors, WorstMoment
 from ecgarc.clinical.leads import EcgLeads, analysis_threads, choose, usable, uv_per_physical_unit
@@ -49,6 +49,7 @@ def compare(
         from ecgarc.clinical.worst_plot import draw_worst
 
         format_of(plot)
+        check_not_input(plot, [original, copy])
         check_target(plot, force, storage_options)
     with ExitStack() as stack:
         pair = pair_up(*pick_pair(original, copy, record, stack, storage_options), quality)

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ecgarc.atomic import atomic_write, check_target
+from ecgarc.atomic import atomic_write, check_not_input, check_target
 from ecgarc.clinical import beat_files
 from ecgarc.clinical.beat_list import Beat, Beats
 from ecgarc.clinical.opening import Source, open_source, pick
@@ -48,6 +48,7 @@ def beats(
     with ExitStack() as stack:
         chosen = pick(open_source(source, stack, storage_options), record, source)
         if (target := _target(chosen, output, annotator)) is not None:
+            check_not_input(target, [source])
             check_target(target, force, storage_options)
         first, last = _frame(chosen, start, 0), _frame(chosen, stop, chosen.frames)
         # This reads nothing, but refuses a bad window or an unknown rate.

@@ -4,7 +4,7 @@ import posixpath
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from ecgarc.atomic import atomic_write
+from ecgarc.atomic import atomic_write, check_not_input
 from ecgarc.errors import Error
 from ecgarc.locations import Location, StorageOptions, display
 from ecgarc.plots import PICTURE_FORMATS, format_of
@@ -65,6 +65,7 @@ def preview(
         request = Request(chosen, shown, *span, lead_positions(chosen, leads), quality)
         _check(request)
         output = f"{posixpath.basename(chosen.name)}.png" if output is None else output
+        check_not_input(output, [archive])
         with atomic_write(output, force=force, storage_options=storage_options) as file:
             if file_format == "csv":
                 outcome = write_table(request, file)
