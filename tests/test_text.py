@@ -8,6 +8,7 @@ def test_only_what_could_drive_a_terminal_is_escaped():
 
 def test_a_cell_is_never_a_formula():
     assert [csv_cell(text) for text in ("=1+1", " @x", "-aVR", "V1")] == ["'=1+1", "' @x", "'-aVR", "V1"]
+    assert csv_cell("V1-V2;=1+1; lossy") == "V1-V2;'=1+1; lossy"
 
 
 def test_credentials_leave_urls():

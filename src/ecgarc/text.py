@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-# A spreadsheet runs a cell that starts with one of these as a formula.
-_FORMULA_STARTS = ("=", "+", "-", "@")
+# Where a spreadsheet would start a formula. In many countries it starts a new cell after a semicolon.
+_FORMULA_START = re.compile(r'(?:^|(?<=;))(?=[\s"]*[=+@-])')
 _URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*://)(?:[^/\s]*@)?([^?\s]*)(\?\S*[^\s:,;)'\"])?")
 
 
@@ -17,8 +17,7 @@ def inert(text: str) -> str:
 
 def csv_cell(text: str) -> str:
     """Text that a spreadsheet shows and does not evaluate. The `csv` module still has to quote it."""
-    text = inert(text)
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
+    return _FORMULA_START.sub("'", inert(text))
 
 
 def redact(text: str) -> str:

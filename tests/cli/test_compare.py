@@ -39,3 +39,12 @@ def test_a_plot_says_that_its_original_is_lossy(sides, tmp_path):
     ecgarc.pack(sides[0], tmp_path / "lossy.ecgarc", prd=9)
     run("compare", tmp_path / "lossy.ecgarc", sides[1], "--plot", tmp_path / "worst.svg")
     assert "THE ORIGINAL IS ITSELF LOSSY" in (tmp_path / "worst.svg").read_text()
+
+
+def test_a_lead_name_cannot_drive_the_terminal(tmp_path):
+    leads = heart([0.8] * 15)[0]
+    sides = (
+        write(tmp_path, name, gain * leads, names=["ECG\x1b[2J"]) for name, gain in (("a", 1), ("b", 0.9))
+    )
+    out = run("compare", *sides).out
+    assert r"change in ECG\x1b[2J" in out and "\x1b" not in out

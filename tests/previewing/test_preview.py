@@ -162,6 +162,11 @@ def test_wrong_use_is_one_line_and_leaves_nothing(folder, tmp_path, arguments, c
     assert not list(tmp_path.iterdir())
 
 
+def test_a_warning_for_each_piece_of_a_table_is_shown_once(folder):
+    result = run("preview", folder / "lossy.ecgarc", "--prd", "0.1", "--to", "2:00", "-o", "a.csv")
+    assert result.err.count("cannot promise") == 1
+
+
 def test_nothing_is_overwritten_without_force(folder, tmp_path):
     (tmp_path / "a.csv").write_text("mine")
     assert run("preview", folder / "exact.ecgarc", "-o", "a.csv").status == 2

@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -145,9 +146,11 @@ def _describe(error: Exception) -> str:
 
 @contextmanager
 def _one_line_warnings() -> Iterator[None]:
+    """Each text once, although a long read may give the same warning for every window."""
+    once = cache(show_warning)
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.showwarning = show_warning
+        warnings.showwarning = lambda message, *_, **__: once(str(message))
         yield
 
 

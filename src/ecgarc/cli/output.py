@@ -22,14 +22,13 @@ def complain(message: str) -> None:
     print(f"ecgarc: {inert(redact(message))}", file=sys.stderr)
 
 
-def show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    """Also stands in for `warnings.showwarning`, whose other arguments name a line of our code."""
+def show_warning(message: str) -> None:
     complain(f"warning: {message}")
 
 
 def print_table(heads: Sequence[str], rows: Sequence[Sequence[str]], align: str) -> None:
     """Plain columns. `align` has a `<` or a `>` for each."""
-    lines = [heads, *([inert(cell) for cell in row] for row in rows)]
+    lines = [[inert(cell) for cell in row] for row in (heads, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     pattern = "  ".join(f"{{:{side}{width}}}" for side, width in zip(align, widths, strict=True))
     print("\n".join(pattern.format(*line).rstrip() for line in lines))
