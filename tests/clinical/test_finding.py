@@ -206,3 +206,18 @@ def test_a_file_beside_a_header_that_does_not_name_it_is_not_that_record(record)
     record.with_suffix(".edf").write_bytes(b"0       another format")
     with pytest.raises(ecgarc.Error, match=r"r\.edf: is not an ecgarc archive"):
         ecgarc.compare(record, record.with_suffix(".edf"))
+
+
+def test_only_the_leads_that_are_used_need_their_files(record):
+    header = record.with_suffix(".hea")
+    header.write_text(header.read_text().replace("r 1 ", "r 2 ") + "gone.dat 16 1/mmHg 16 0 0 0 0 ABP\n")
+    assert len(ecgarc.beats(record)) == len(BEATS)
+    with pytest.raises(ecgarc.Error, match=r"gone\.dat.* is missing"):
+        ecgarc.beats(record, lead="ABP")
+
+
+def test_without_a_rate_there_are_no_beats(record):
+    header = record.with_suffix(".hea")
+    header.write_text(header.read_text().replace(" 360 ", " 0 ", 1))
+    with pytest.raises(ecgarc.Error, match=r"r\.hea: has no usable sampling frequency.*mend its header"):
+        ecgarc.beats(record)

@@ -246,3 +246,17 @@ def test_a_loose_record_on_a_server_that_lists_no_files(tmp_path, web, spelling)
     assert np.array_equal(open_loose(web.url(f"db/{spelling}")).read().signals, ecg())
     with pytest.raises(ecgarc.Error, match="no header of that name"):
         open_loose(web.url("db/other"))
+
+
+def test_slips_in_python_are_named(tmp_path):
+    ecgarc.pack(write_record(tmp_path, "100"), path := tmp_path / "a.ecgarc")
+    with pytest.raises(ecgarc.Error, match="cache_bytes must be"):
+        ecgarc.open(path, cache_bytes=None)
+    with ecgarc.open(path) as archive:
+        with pytest.raises(KeyError, match="give '100' in quotes"):
+            archive[100]
+        for mask in ([True, False], np.array([True, False])):
+            with pytest.raises(ecgarc.Error, match="not by true and false"):
+                archive["100"].read(leads=mask)
+        with pytest.raises(ecgarc.Error, match=r"record 100: start and stop are whole frames, not 1\.5"):
+            archive["100"].read(1.5)

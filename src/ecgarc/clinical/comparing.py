@@ -19,7 +19,7 @@ from ecgarc.locations import StorageOptions, display
 from ecgarc.parallel import Progress, ordered_map, single_blas_thread
 from ecgarc.plots import format_of
 from ecgarc.quality import Quality
-from ecgarc.reading.record import lead_positions
+from ecgarc.reading.record import lead_positions, shown
 from ecgarc.reading.window import Lead
 
 
@@ -64,9 +64,7 @@ def compare(
 def _ecg_leads(pair: Pair, lead: str | None) -> EcgLeads | None:
     shared = [position for position in usable(pair.original) if position in pair.partners]
     if lead is not None and lead_positions(pair.original, [lead])[0] not in pair.partners:
-        raise Error(
-            f"{pair.copy._origin.shown}: the copy has no lead {lead!r}; name one that both sides have"
-        )
+        raise Error(f"{shown(pair.copy)}: the copy has no lead {lead!r}; name one that both sides have")
     return choose(pair.original, lead, shared) if shared or lead is not None else None
 
 

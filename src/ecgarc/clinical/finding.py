@@ -13,7 +13,7 @@ from ecgarc.clinical.opening import Source, open_source, pick
 from ecgarc.errors import Error
 from ecgarc.locations import StorageOptions, display
 from ecgarc.parallel import Progress
-from ecgarc.reading.record import Leads, Record, typical_beats
+from ecgarc.reading.record import Leads, Record, checked_span, shown, typical_beats
 
 # Stored beats farther apart than this have a gap between them, not an interval.
 LONGEST_STORED_RR_S = 10
@@ -50,19 +50,25 @@ def beats(
         if (target := _target(chosen, output, annotator)) is not None:
             check_not_input(target, [source])
             check_target(target, force, storage_options)
-        first, last = _frame(chosen, start, 0), _frame(chosen, stop, chosen.frames)
-        # This reads nothing, but refuses a bad window or an unknown rate.
-        chosen.windows(1, start=first, stop=last)
+        span = checked_span(chosen, start, stop)
         if stored:
-            found, measured_in = _stored(chosen, first, last), None
+            found, measured_in = _stored(chosen, span.start, span.stop), None
         else:
             # SciPy takes longer to load than stored beats take to read.
             from ecgarc.clinical.detection import detect
 
-            found, measured_in = detect(chosen, range(first, last), leads, lead, points, jobs, progress)
+            found, measured_in = detect(chosen, span, leads, lead, points, jobs, progress)
         written = target and display(target)
         result = Beats(
-            chosen.name, chosen.fs, first, last, measured_in, chosen.lossless, stored, written, found
+            chosen.name,
+            chosen.fs,
+            span.start,
+            span.stop,
+            measured_in,
+            chosen.lossless,
+            stored,
+            written,
+            found,
         )
     if target is not None:
         with atomic_write(target, force=force, storage_options=storage_options) as file:
@@ -70,12 +76,6 @@ def beats(
                 beat_files.csv_bytes(result) if annotator is None else beat_files.annotation_bytes(result)
             )
     return result
-
-
-def _frame(record: Record, time: int | str | None, default: int) -> int:
-    if time is None:
-        return default
-    return record.frame_at(time) if isinstance(time, str) else time
 
 
 def _target(record: Record, output: str | os.PathLike[str] | None, annotator: str | None) -> str | None:
@@ -92,9 +92,7 @@ def _stored(record: Record, start: int, stop: int) -> tuple[Beat, ...]:
     longest = math.ceil(LONGEST_STORED_RR_S * record.fs)
     frames = record.stored_beats(max(start - longest, 0), stop)
     if not len(frames) and not typical_beats(record, start, stop):
-        raise Error(
-            f"{record._origin.shown}: has no stored beats, as only packed ECG leads do; leave out --stored"
-        )
+        raise Error(f"{shown(record)}: has no stored beats, as only packed ECG leads do; leave out --stored")
     intervals = np.diff(frames, prepend=-math.inf)
     return tuple(
         Beat(frame, None, round(1000 * interval / record.fs, 1) if interval <= longest else None)

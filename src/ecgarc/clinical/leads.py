@@ -9,7 +9,7 @@ from ecgarc.analysis.conditioning import LOWEST_RATE, Floats
 from ecgarc.analysis.survey import Stretch, Survey, own_beats, survey
 from ecgarc.errors import Error
 from ecgarc.parallel import thread_count
-from ecgarc.reading.record import Record, lead_positions
+from ecgarc.reading.record import Record, lead_positions, shown
 from ecgarc.reading.window import Lead
 from ecgarc.text import some_of
 
@@ -57,12 +57,12 @@ def choose(record: Record, lead: str | None, candidates: Sequence[int]) -> EcgLe
         main = next((at for at in candidates if record.leads[at].lower() in RHYTHM_LEADS), candidates[0])
     else:
         raise Error(
-            f"{record._origin.shown}: has no ECG lead of {LOWEST_RATE:g} Hz or more; "
+            f"{shown(record)}: has no ECG lead of {LOWEST_RATE:g} Hz or more; "
             f"if one of its signals ({some_of(record.leads) or 'none'}) is one, name it in 'ecgarc beats --lead'"
         )
     if record.lead_info[main].fs < LOWEST_RATE:
         raise Error(
-            f"{record._origin.shown}: {record.leads[main]} is sampled at under {LOWEST_RATE:g} Hz; name a faster lead"
+            f"{shown(record)}: {record.leads[main]} is sampled at under {LOWEST_RATE:g} Hz; name a faster lead"
         )
     positions = (main, *(at for at in candidates if at != main))[:MOST_LEADS]
     step = max(record.lead_info[at].samples_per_frame for at in positions)

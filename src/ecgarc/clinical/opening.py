@@ -66,10 +66,10 @@ def pick(opened: Opened, name: str | None, source: Source) -> Record:
         return next(iter(records.values()))
     if name is not None and name in records:
         return records[name]
-    shown = opened.name if isinstance(opened, Record) else display(source)
+    place = opened.name if isinstance(opened, Record) else display(source)
     listed = f" ({some_of(list(records))}); name one of them" if records else "; check the path"
     missing = "" if name is None else f"has no record {name!r}; it "
-    raise Error(f"{shown}: {missing}has {plural(len(records), 'record')}{listed}")
+    raise Error(f"{place}: {missing}has {plural(len(records), 'record')}{listed}")
 
 
 def pick_pair(

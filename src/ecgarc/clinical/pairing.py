@@ -7,7 +7,7 @@ from ecgarc.analysis.conditioning import Floats
 from ecgarc.clinical.leads import uv_per_physical_unit
 from ecgarc.errors import Error
 from ecgarc.quality import Quality
-from ecgarc.reading.record import Record
+from ecgarc.reading.record import Record, shown
 from ecgarc.reading.window import Lead
 from ecgarc.text import some_of
 
@@ -43,18 +43,18 @@ class Pair:
 def pair_up(original: Record, copy: Record, quality: Quality) -> Pair:
     if not math.isclose(original.fs, copy.fs) or original.frames != copy.frames:
         raise Error(
-            f"{copy._origin.shown}: the copy has {copy.frames:,} frames at {copy.fs:g} Hz, but the original "
+            f"{shown(copy)}: the copy has {copy.frames:,} frames at {copy.fs:g} Hz, but the original "
             f"{original.frames:,} at {original.fs:g} Hz; give two versions of the same stretch of one record"
         )
     partners = _partners(original, copy)
     if not partners:
         raise Error(
-            f"{copy._origin.shown}: the copy's leads ({some_of(copy.leads) or 'none'}) are not the original's "
+            f"{shown(copy)}: the copy's leads ({some_of(copy.leads) or 'none'}) are not the original's "
             f"({some_of(original.leads) or 'none'}); give two versions of one record"
         )
     if not quality.exact and copy._origin.entry is None:
         raise Error(
-            f"{copy._origin.shown}: only a packed copy can be read at {quality}; pack it, and name the archive"
+            f"{shown(copy)}: only a packed copy can be read at {quality}; pack it, and name the archive"
         )
     return Pair(original, copy, quality, partners)
 

@@ -11,6 +11,7 @@ from ecgarc.plots.leads import trace
 from ecgarc.plots.page import ALERT_INK, Page
 from ecgarc.plots.rows import Cell, Mark, Row
 from ecgarc.plots.strip import Wording, clock, rows_page, title
+from ecgarc.reading.record import shown
 
 # A few beats on either side, at a width that fits a page.
 SECONDS = 8
@@ -20,7 +21,7 @@ def draw_worst(pair: Pair, position: int, result: Comparison) -> Page:
     """Original, copy and difference at one scale, then the difference enlarged."""
     record, worst = pair.original, result.worst
     if not record.frames:
-        raise Error(f"{record._origin.shown}: has no samples to draw; leave out --plot")
+        raise Error(f"{shown(record)}: has no samples to draw; leave out --plot")
     lead, frames = record.lead_info[position], max(round(SECONDS * record.fs), 1)
     start = max(0, min((worst.sample if worst else 0) - frames // 2, record.frames - frames))
     stop = min(start + frames, record.frames)

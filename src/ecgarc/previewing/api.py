@@ -12,7 +12,7 @@ from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.tables import write_table
 from ecgarc.quality import Quality
 from ecgarc.reading.archive import open as open_archive
-from ecgarc.reading.record import CountedRecord, Leads, Record, lead_positions
+from ecgarc.reading.record import CountedRecord, Leads, Record, checked_span, lead_positions, shown
 
 _DEFAULT_SECONDS = 10  # a resting ECG
 
@@ -60,10 +60,10 @@ def preview(
     file_format = "png" if output is None else format_of(output, formats)
     with open_archive(archive, storage_options=storage_options) as opened:
         chosen = CountedRecord(opened.record(record)._origin)
-        shown = f"{display(archive)}: record {chosen.name}"
         span = _span(chosen, start, stop, overview)
-        request = Request(chosen, shown, *span, lead_positions(chosen, leads), quality)
-        _check(request)
+        request = Request(chosen, *span, lead_positions(chosen, leads), quality)
+        # This reads nothing, but refuses leads whose files are missing or cut off.
+        chosen.windows(_DEFAULT_SECONDS, start=request.start, stop=request.stop, leads=request.leads)
         output = f"{posixpath.basename(chosen.name)}.png" if output is None else output
         check_not_input(output, [archive])
         with atomic_write(output, force=force, storage_options=storage_options) as file:
@@ -75,28 +75,14 @@ def preview(
 
 
 def _span(record: Record, start: int | str | None, stop: int | str | None, whole: bool) -> tuple[int, int]:
-    first, last = (record.frame_at(time) if isinstance(time, str) else time for time in (start, stop))
-    first = first or 0
-    if last is not None:
-        return first, last
-    usual = max(1, int(_DEFAULT_SECONDS * record.fs))
-    return first, record.frames if whole else min(first + usual, record.frames)
-
-
-def _check(request: Request) -> None:
-    record = request.record
-    if not (request.leads and record.frames):
-        raise Error(f"{request.shown}: has no samples to show; 'ecgarc info' tells what it holds")
-    try:
-        record.frame_at(0)
-    except Error:
-        raise Error(
-            f"{request.shown}: has no usable sampling frequency, so no time axis; unpack it"
-        ) from None
-    # This checks the window against the record, and reads nothing until it is iterated.
-    record.windows(_DEFAULT_SECONDS, start=request.start, stop=request.stop, leads=request.leads)
-    if request.start == request.stop:
-        raise Error(f"{request.shown}: the window is empty; end it after frame {request.start}")
+    if not (record.leads and record.frames):
+        raise Error(f"{shown(record)}: has no samples to show; 'ecgarc info' tells what it holds")
+    span = checked_span(record, start, stop)
+    if not span:
+        raise Error(f"{shown(record)}: the window is empty; end it after frame {span.start}")
+    if stop is None and not whole:
+        span = span[: max(1, int(_DEFAULT_SECONDS * record.fs))]
+    return span.start, span.stop
 
 
 def _write_picture(

@@ -11,7 +11,6 @@ class Request:
     """Frames `start..stop` lie within the record, and `leads` are positions in it."""
 
     record: CountedRecord
-    shown: str  # the archive and the record, for messages
     start: int
     stop: int
     leads: list[int]

@@ -10,6 +10,7 @@ from ecgarc.plots.rows import Mark, Trace
 from ecgarc.plots.strip import Wording, line_count, strip_page, title
 from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.wording import is_coarse, quality_caption, warning
+from ecgarc.reading.record import shown
 from ecgarc.reading.window import Window
 from ecgarc.text import format_bytes
 
@@ -47,7 +48,7 @@ def _check_room(request: Request) -> None:
     rows = len(request.leads) * line_count((request.stop - request.start) / request.record.fs)
     if rows > MOST_ROWS:
         raise Error(
-            f"{request.shown}: this window takes {rows:,} rows of paper, and a page holds {MOST_ROWS};"
+            f"{shown(request.record)}: this window takes {rows:,} rows of paper, and a page holds {MOST_ROWS};"
             " choose a shorter window or fewer leads, the overview, or a .csv file"
         )
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from itertools import islice
+from numbers import Real
 from typing import Any, BinaryIO, Self
 
 from ecgarc.container.reader import ArchiveReader
@@ -52,8 +53,9 @@ class Archive(Mapping[str, Record]):
         return iter(self._reader.record_names())
 
     def __getitem__(self, name: str) -> Record:
-        entry = self._reader.entry(name) if isinstance(name, str) else None
-        if entry is None:
+        if not isinstance(name, str):
+            raise UnknownRecord(f"{self._reader.name}: a record's name is text; give {str(name)!r} in quotes")
+        if (entry := self._reader.entry(name)) is None:
             raise UnknownRecord(
                 f"{self._reader.name}: has no record {name!r}; it has {listed_records(self._reader)}"
             )
@@ -98,4 +100,6 @@ def open(
     Long reads decode on `jobs` threads (default: all cores). Up to `cache_bytes` of decoded blocks are kept.
     """
     threads = thread_count(jobs)
+    if not isinstance(cache_bytes, Real) or cache_bytes < 0:
+        raise Error(f"cache_bytes must be a number of bytes, not {cache_bytes!r}: give 0 for no cache")
     return Archive(ArchiveReader(source, storage_options=storage_options), threads, cache_bytes)

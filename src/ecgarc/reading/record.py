@@ -5,7 +5,7 @@ import math
 import operator
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ecgarc.errors import Error, InputWarning
 from ecgarc.quality import Quality, check_positive
 from ecgarc.reading.cache import computed_once
+from ecgarc.reading.choosing import Leads, check_microvolts, positions_of
 from ecgarc.reading.origins import Origin
 from ecgarc.reading.side import BlockBeats, beat_frames, block_beats
 from ecgarc.reading.tally import Tally
@@ -24,12 +25,9 @@ from ecgarc.times import format_time, parse_time
 from ecgarc.wfdb_io.annotations import MAX_ANNOTATION_BYTES, Annotation, read_annotations
 from ecgarc.wfdb_io.model import Header
 
-Leads = str | int | Sequence[str | int] | None
-
 # Four days of twelve leads at 250 Hz, and 4 GB. A header can claim gaps of any length.
 MAX_WINDOW_SAMPLES = 1 << 30
-# Leads that an error message lists: all of a usual record's.
-_LEADS_LISTED = 24
+_ANNOTATORS_LISTED = 24
 
 
 class Record:
@@ -157,7 +155,7 @@ class Record:
         """The events of the annotation file with this extension whose frames are in start..stop."""
         found = [name for name in self.annotators if name.lower() == ext.lower().removeprefix(".")]
         if not found:
-            others = some_of(self.annotators, _LEADS_LISTED) or "none"
+            others = some_of(self.annotators, _ANNOTATORS_LISTED) or "none"
             raise Error(f"{self._origin.shown}: has no annotation file {ext!r}; it has {others}")
         data = self._origin.companion_bytes(ext if ext in found else found[0], MAX_ANNOTATION_BYTES)
         try:
@@ -168,35 +166,6 @@ class Record:
     def stored_beats(self, start: int = 0, stop: int | None = None) -> NDArray[np.int64]:
         """Frames of the beats that packing aligned its rows on. Takes only side information."""
         return beat_frames(self._timeline, *self._span(start, stop))
-
-    def _listed_leads(self) -> str:
-        return some_of(self.leads, _LEADS_LISTED) or "no signals"
-
-    def _positions(self, leads: Leads = None) -> list[int]:
-        """Where leads are, given by name (in any letter case, where that is clear) or by position."""
-        if leads is None:
-            return list(range(len(self.lead_info)))
-        chosen = [leads] if isinstance(leads, str | int | np.integer) else list(leads)
-        if not chosen:
-            raise Error(f"{self._origin.shown}: no lead was chosen; it has {self._listed_leads()}")
-        return [self._position(lead) for lead in chosen]
-
-    def _position(self, lead: str | int) -> int:
-        names = self.leads
-        if isinstance(lead, str):
-            found = [at for at, name in enumerate(names) if name == lead]
-            found = found or [at for at, name in enumerate(names) if name.casefold() == lead.casefold()]
-            if len(found) > 1:
-                choices = some_of([str(at) for at in found])
-                raise Error(
-                    f"{self._origin.shown}: several leads are named {lead!r}; give a position: {choices}"
-                )
-            found = found or [at for at in range(len(names)) if str(at) == lead]
-        else:
-            found = [at for at in range(len(names)) if at == lead]
-        if not found:
-            raise Error(f"{self._origin.shown}: has no lead {lead!r}; it has {self._listed_leads()}")
-        return found[0]
 
     def _check_rate(self) -> None:
         if not self._header.fs_known:
@@ -209,7 +178,10 @@ class Record:
         try:
             start, stop = operator.index(start), self.frames if stop is None else operator.index(stop)
         except TypeError:
-            raise Error("start and stop are whole frames: record.frame_at(seconds) converts a time") from None
+            raise Error(
+                f"{self._origin.shown}: start and stop are whole frames, not {start!r} and {stop!r}; "
+                "record.frame_at converts a time"
+            ) from None
         if not 0 <= start <= stop <= self.frames or 0 < self.frames == start:
             cause = "ends before it starts" if 0 <= stop < start < self.frames else "is outside the record"
             cut_off = ", where its signal files are cut off" * (self.frames < (self._header.frames or 0))
@@ -223,21 +195,11 @@ class Record:
         self, start: int, stop: int | None, leads: Leads, quality: Quality
     ) -> tuple[int, int, list[int]]:
         start, stop = self._span(start, stop)
-        positions = self._positions(leads)
+        positions = lead_positions(self, leads)
         if quality.rms is not None:
-            self._check_microvolts([self.lead_info[position] for position in positions])
+            check_microvolts([self.lead_info[at] for at in positions], self.lead_info, self._origin.shown)
         self._timeline.check(positions, start, stop)
         return start, stop, positions
-
-    def _check_microvolts(self, chosen: list[Lead]) -> None:
-        """Leads that are not ECG are always exact, so they matter only where there is no other."""
-        usable = [lead for lead in self.lead_info if lead.calibrated and lead.uv_per_unit]
-        if unknown := [lead.name for lead in [c for c in chosen if c.ecg] or chosen if lead not in usable]:
-            others = f", or choose among {some_of([lead.name for lead in usable])}" if usable else ""
-            raise Error(
-                f"{self._origin.shown}: rms is in microvolts, but these leads are uncalibrated: "
-                f"{some_of(unknown)}; use prd or ratio{others}"
-            )
 
     def _windows(
         self, step: int, start: int, stop: int | None, leads: Leads, quality: Quality
@@ -309,7 +271,20 @@ class CountedRecord(Record):
 
 
 def lead_positions(record: Record, leads: Leads = None) -> list[int]:
-    return record._positions(leads)
+    return positions_of(leads, record.leads, shown(record))
+
+
+def shown(record: Record) -> str:
+    """How messages name the record."""
+    return record._origin.shown
+
+
+def checked_span(record: Record, start: int | str | None, stop: int | str | None) -> range:
+    """The frames of a window, given as frames or times, for work that needs a time axis."""
+    if not record._header.fs_known:
+        raise Error(f"{shown(record)}: has no usable sampling frequency, so no time axis; mend its header")
+    first, last = (record.frame_at(time) if isinstance(time, str) else time for time in (start, stop))
+    return range(*record._span(0 if first is None else first, last))
 
 
 def signal_file_names(record: Record) -> set[str]:
