@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from ecgarc import codec
 from ecgarc.block import Block
-from ecgarc.container.entries import Entry, File, Loss, LostSpan
+from ecgarc.container.entries import Entry, File, Loss, LostSpan, lost_entries
 from ecgarc.container.reader import ArchiveReader
 from ecgarc.container.table import Row
 from ecgarc.errors import DamagedArchive, Error
@@ -139,7 +139,7 @@ def _describe_archive(
         {**reader.dataset_sizes, "parity": reader.parity_bytes},
         tuple(records),
         tuple(lost),
-        reader.metadata.get("salvage", {}).get("lost_entries", 0),
+        lost_entries(reader.metadata),
         tuple(listed) if files else None,
     )
 

@@ -6,7 +6,6 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,9 +20,6 @@ from ecgarc.wfdb_io.lossy import (
     signed_checksum,
 )
 from ecgarc.wfdb_io.model import Header, Signal
-
-if TYPE_CHECKING:
-    import wfdb
 
 UNKNOWN_NOTE = "its error against the original is not known"
 RESCALED_NOTE = "segments with other gains are rounded to one scale"
@@ -144,44 +140,3 @@ def _is_rounded(window: Window) -> bool:
         if (np.abs(errors * lead.gain) > _LEAST_ROUNDING).any():
             return True
     return False
-
-
-def to_wfdb(window: Window) -> "wfdb.Record":
-    import wfdb
-
-    ledger = Ledger(cut_header(window, window.stop))
-    rows = ledger.add(window)
-    header = ledger.header()
-    formats = [signal.format for signal in header.signals]
-    signals = header.signals
-    record = wfdb.Record(
-        record_name=header.name,
-        n_sig=len(signals),
-        fs=header.fs,
-        counter_freq=header.counter_fs,
-        base_counter=header.base_counter,
-        sig_len=header.frames,
-        base_time=header.base_time,
-        base_date=header.base_date,
-        comments=list(header.comments),
-        sig_name=window.leads,
-        file_name=[signal.file for signal in signals],
-        fmt=[str(code) for code in formats],
-        samps_per_frame=[signal.samples_per_frame for signal in signals],
-        adc_gain=[signal.gain for signal in signals],
-        baseline=[signal.baseline for signal in signals],
-        units=[signal.units for signal in signals],
-        adc_res=[signal.resolution or FORMATS[signal.format].bits for signal in signals],
-        adc_zero=[signal.zero for signal in signals],
-        init_value=[signal.initial for signal in signals],
-        checksum=[(signal.checksum or 0) % 0x10000 for signal in signals],
-        block_size=[0] * len(signals),
-        p_signal=window.physical.copy(),
-        d_signal=window.digital.astype(np.int64),
-    )
-    for at, (lead, code) in enumerate(zip(window.lead_info, formats, strict=True)):
-        record.d_signal[:, at] = in_format(window.digital[:, at], lead, code)
-    if any(signal.samples_per_frame > 1 for signal in signals):
-        record.e_d_signal = [row.astype(np.int64) for row in rows]
-        record.e_p_signal = [values.copy() for values in window.physical_signals]
-    return record

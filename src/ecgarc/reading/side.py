@@ -11,7 +11,8 @@ from ecgarc import codec
 from ecgarc.block import Block
 from ecgarc.codec.types import TypicalBeat
 from ecgarc.container.table import Row
-from ecgarc.reading.timeline import Stretch, Timeline, gain_in
+from ecgarc.reading.rescaling import gain_in
+from ecgarc.reading.timeline import Stretch, Timeline
 from ecgarc.reading.tracks import TrackSource
 from ecgarc.wfdb_io.model import Signal
 

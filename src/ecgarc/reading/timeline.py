@@ -19,15 +19,12 @@ from ecgarc.reading.parts import (
     is_lossless,
     load_header,
 )
+from ecgarc.reading.rescaling import WIDEST_MARKER, adapt, fits_16_bits, same_scale
 from ecgarc.reading.tally import Tally
 from ecgarc.reading.window import Floats, Lead, to_physical
 from ecgarc.wfdb_io.formats import DIFFERENCE_FORMAT, FORMATS, NULL_FORMAT, Row
 from ecgarc.wfdb_io.leads import is_ecg, uv_per_unit
 from ecgarc.wfdb_io.model import ABSENT, Header, Segment, Signal
-
-_WIDEST_MARKER = -(2**31)
-# Units that are converted have gains that differ in their last bits.
-_SAME_GAIN = 1e-12
 
 
 class Stretch(NamedTuple):
@@ -116,7 +113,7 @@ class Timeline:
         stretch.part.fill(list(present.values()), start, [outs[at] for at in present], tally)
         for at, place in present.items() if self.header.segments else ():
             signal, position = stretch.part.header.signals[place], positions[at]
-            values = _adapt(outs[at], signal, self.header.signals[position], self.leads[position].invalid)
+            values = adapt(outs[at], signal, self.header.signals[position], self.leads[position].invalid)
             if values is not None:
                 yield at, values
 
@@ -132,12 +129,8 @@ class Timeline:
         first = header.segments[0]
         variable = first.frames == 0 and first.name != ABSENT
         if not self.parts or (variable and isinstance(opened[first.name], Error)):
-            raise again(
-                next(
-                    (f for f in opened.values() if isinstance(f, Error)),
-                    Error(f"{origin.shown}: has only gaps"),
-                )
-            )
+            faults = (fault for fault in opened.values() if isinstance(fault, Error))
+            raise again(next(faults, Error(f"{origin.shown}: has only gaps")))
         layout = self.parts[0].header.signals
         self.stretches = []
         start = 0
@@ -198,13 +191,13 @@ class Timeline:
         if (
             layout.format != NULL_FORMAT
             and codes == {layout.format}
-            and all(_same_scale(s, layout) for s in stored)
+            and all(same_scale(s, layout) for s in stored)
         ):
             markers = {invalid_marker(signal) for signal in found}
             return layout, next((marker for marker in markers if marker is not None), None)
         wide = any(FORMATS[s.format].bits > 16 and s.format != DIFFERENCE_FORMAT for s in stored)
-        narrow = all(_fits_16_bits(signal, layout) for signal in stored)
-        return replace(layout, format=16 if narrow else 32), _WIDEST_MARKER if wide else NO_SAMPLE
+        narrow = all(fits_16_bits(signal, layout) for signal in stored)
+        return replace(layout, format=16 if narrow else 32), WIDEST_MARKER if wide else NO_SAMPLE
 
 
 def _lead(position: int, signal: Signal, fs: float, invalid: int | None) -> Lead:
@@ -241,41 +234,3 @@ def _mismatch(record: Header, layout: Sequence[Signal], segment: Header, places:
         if place is not None and segment.signals[place].samples_per_frame != wanted.samples_per_frame:
             return f"has another number of samples per frame for {wanted.name}"
     return ""
-
-
-def gain_in(signal: Signal, layout: Signal) -> float:
-    """The signal's gain in the layout's units, where both are voltages."""
-    if signal.units != layout.units:
-        own, wanted = (uv_per_unit(replace(s, gain=1.0)) for s in (signal, layout))
-        if own and wanted:
-            return signal.gain * wanted / own
-    return signal.gain
-
-
-def _same_scale(signal: Signal, layout: Signal) -> bool:
-    return signal.baseline == layout.baseline and abs(gain_in(signal, layout) / layout.gain - 1) < _SAME_GAIN
-
-
-def _fits_16_bits(signal: Signal, layout: Signal) -> bool:
-    scale, limits = layout.gain / gain_in(signal, layout), FORMATS[signal.format]
-    ends = ((end - signal.baseline) * scale + layout.baseline for end in (limits.lowest, limits.highest))
-    return all(abs(end) <= FORMATS[16].highest for end in ends)
-
-
-def _adapt(samples: Row, signal: Signal, layout: Signal, marker: int | None) -> Floats | None:
-    """Bring a segment's samples to the record's scale and marker. Gives the values that this has rounded."""
-    own = invalid_marker(signal)
-    invalid = samples == own if own is not None else np.zeros(len(samples), bool)
-    values = None
-    if not _same_scale(signal, layout):
-        gain = gain_in(signal, layout)
-        values = to_physical(samples, gain, signal.baseline, own)
-        scaled = np.subtract(samples, signal.baseline, dtype=np.float64) * (layout.gain / gain)
-        samples[:] = np.clip(
-            np.floor(scaled + (layout.baseline + 0.5)), _WIDEST_MARKER + 1, -_WIDEST_MARKER - 1
-        )
-        # A valid sample must not land on the marker.
-        samples[samples == marker] += 1
-    if marker is not None:
-        samples[invalid] = marker
-    return values

@@ -100,7 +100,7 @@ class Window:
 
     def to_wfdb(self) -> "wfdb.Record":
         """The window as a record of the `wfdb` package, with physical and digital samples."""
-        from ecgarc.reading.conversion import to_wfdb
+        from ecgarc.reading.wfdb_record import to_wfdb
 
         return to_wfdb(self)
 
