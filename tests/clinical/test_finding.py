@@ -211,7 +211,8 @@ def test_a_file_beside_a_header_that_does_not_name_it_is_not_that_record(record)
 def test_only_the_leads_that_are_used_need_their_files(record):
     header = record.with_suffix(".hea")
     header.write_text(header.read_text().replace("r 1 ", "r 2 ") + "gone.dat 16 1/mmHg 16 0 0 0 0 ABP\n")
-    assert len(ecgarc.beats(record)) == len(BEATS)
+    with pytest.warns(ecgarc.InputWarning, match="is missing"):
+        assert len(ecgarc.beats(record)) == len(BEATS)
     with pytest.raises(ecgarc.Error, match=r"gone\.dat.* is missing"):
         ecgarc.beats(record, lead="ABP")
 
@@ -221,3 +222,13 @@ def test_without_a_rate_there_are_no_beats(record):
     header.write_text(header.read_text().replace(" 360 ", " 0 ", 1))
     with pytest.raises(ecgarc.Error, match=r"r\.hea: has no usable sampling frequency.*mend its header"):
         ecgarc.beats(record)
+
+
+def test_a_missing_segment_is_no_pause(record):
+    frames = LEADS.shape[1]
+    record.with_name("m.hea").write_text(f"m/2 1 360 {2 * frames}\nr {frames}\ngone {frames}\n")
+    with pytest.warns(ecgarc.InputWarning):
+        ecgarc.pack(record.parent, "m.ecgarc")
+    for stored in (False, True):
+        with pytest.raises(ecgarc.Error, match="segment gone is missing"):
+            ecgarc.beats("m.ecgarc", "m", stored=stored)

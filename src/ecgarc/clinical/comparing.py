@@ -19,7 +19,7 @@ from ecgarc.locations import StorageOptions, display
 from ecgarc.parallel import Progress, ordered_map, single_blas_thread
 from ecgarc.plots import format_of
 from ecgarc.quality import Quality
-from ecgarc.reading.record import lead_positions, shown
+from ecgarc.reading.record import lead_positions, shown, warn_of_faults
 from ecgarc.reading.window import Lead
 
 
@@ -58,6 +58,7 @@ def compare(
         if plot is not None:
             page = draw_worst(pair, _worst_lead(pair, sums), result)
             page.save(plot, force=force, storage_options=storage_options)
+        warn_of_faults(pair.original, pair.copy)
     return result
 
 

@@ -13,7 +13,7 @@ from ecgarc.clinical.opening import Source, open_source, pick
 from ecgarc.errors import Error
 from ecgarc.locations import StorageOptions, display
 from ecgarc.parallel import Progress
-from ecgarc.reading.record import Leads, Record, checked_span, shown, typical_beats
+from ecgarc.reading.record import Leads, Record, checked_span, shown, typical_beats, warn_of_faults
 
 # Stored beats farther apart than this have a gap between them, not an interval.
 LONGEST_STORED_RR_S = 10
@@ -70,6 +70,7 @@ def beats(
             written,
             found,
         )
+        warn_of_faults(chosen)
     if target is not None:
         with atomic_write(target, force=force, storage_options=storage_options) as file:
             file.write(
@@ -89,6 +90,9 @@ def _target(record: Record, output: str | os.PathLike[str] | None, annotator: st
 
 
 def _stored(record: Record, start: int, stop: int) -> tuple[Beat, ...]:
+    if ecg := [at for at, lead in enumerate(record.lead_info) if lead.ecg]:
+        # This reads nothing, but refuses a missing file or segment, which would pass for a pause.
+        record.windows(1, start=start, stop=stop, leads=ecg)
     longest = math.ceil(LONGEST_STORED_RR_S * record.fs)
     frames = record.stored_beats(max(start - longest, 0), stop)
     if not len(frames) and not typical_beats(record, start, stop):

@@ -12,7 +12,15 @@ from ecgarc.previewing.request import Outcome, Request
 from ecgarc.previewing.tables import write_table
 from ecgarc.quality import Quality
 from ecgarc.reading.archive import open as open_archive
-from ecgarc.reading.record import CountedRecord, Leads, Record, checked_span, lead_positions, shown
+from ecgarc.reading.record import (
+    CountedRecord,
+    Leads,
+    Record,
+    checked_span,
+    lead_positions,
+    shown,
+    warn_of_faults,
+)
 
 _DEFAULT_SECONDS = 10  # a resting ECG
 
@@ -71,6 +79,7 @@ def preview(
                 outcome = write_table(request, file)
             else:
                 outcome = _write_picture(request, file, file_format, beats, overview)
+        warn_of_faults(chosen)
     return PreviewReport(display(output), chosen.name, *span, outcome.exact, outcome.bytes_read)
 
 

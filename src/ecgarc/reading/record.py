@@ -279,6 +279,12 @@ def shown(record: Record) -> str:
     return record._origin.shown
 
 
+def warn_of_faults(*records: Record) -> None:
+    """A report on a record that is cut off, or whose rate is a guess, must not look like any other."""
+    for text in dict.fromkeys(text for record in records for text in record.warnings):
+        warnings.warn(text, InputWarning, stacklevel=3)
+
+
 def checked_span(record: Record, start: int | str | None, stop: int | str | None) -> range:
     """The frames of a window, given as frames or times, for work that needs a time axis."""
     if not record._header.fs_known:
