@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from ecgarc import Error
-from ecgarc.wfdb_io.formats import FORMATS, FRAME_STEP, PIECE_SAMPLES, Packing
+from ecgarc.wfdb_io import formats
+from ecgarc.wfdb_io.formats import FORMATS, FRAME_STEP, Packing
 
 PLAIN = [code for code, format in FORMATS.items() if format.sizes]
 
@@ -38,9 +39,10 @@ def test_known_bytes(code, data, samples):
 
 @pytest.mark.parametrize("code", PLAIN)
 @pytest.mark.parametrize("counts", [(1,), (1, 1), (1, 1, 1), (4, 1, 2)])
-def test_any_length_round_trips(code, counts):
+def test_any_length_round_trips(code, counts, monkeypatch):
+    monkeypatch.setattr(formats, "PIECE_SAMPLES", 100)
     packing = Packing(code, counts)
-    for frames in (0, 1, 2, 3, 4, 5, PIECE_SAMPLES + 1):
+    for frames in (0, 1, 2, 3, 4, 5, 1001):
         rows = random_rows(code, counts, frames)
         data = packing.encode(rows)
         assert len(data) == packing.size(frames)
@@ -57,6 +59,18 @@ def test_spans_join_to_the_whole(code):
     out = np.zeros((5, 50 - FRAME_STEP), np.int32)
     packing.decode(rest, out.shape[1], previous, out=list(out))
     assert np.array_equal(out, np.array(rows)[:, FRAME_STEP:])
+
+
+@pytest.mark.parametrize("code", PLAIN)
+@pytest.mark.parametrize("leads", [(0, 1, 2, 3), (3, 2, 1), (0, 2, 4), (0, 1, 3), (4, 0)])
+def test_rows_of_one_array_are_treated_like_separate_ones(code, leads):
+    packing, separate = Packing(code, (1,) * len(leads)), random_rows(code, (1,) * len(leads), 25)
+    data = packing.encode(separate)
+    table, expected = np.zeros((2, 5, 30), np.int32)
+    expected[list(leads), 2:27] = separate
+    rows = packing.decode(data, 25, out=[table[lead, 2:27] for lead in leads])
+    assert np.array_equal(table, expected)
+    assert np.array_equal(packing.encode(rows), data)
 
 
 def test_too_few_bytes_and_too_large_steps_are_refused():

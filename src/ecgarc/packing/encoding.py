@@ -219,9 +219,8 @@ class _Encoder:
             return b"", None
         data = self._read(path, member.byte_at(start), member.byte_at(stop))
         rows = member.packing.decode(data, stop - start, previous[path], out=rows_of(member, samples))
-        patch = member.packing.encode(rows, previous[path])
-        patch ^= np.frombuffer(data, np.uint8)
-        return data, patch if patch.any() else None
+        rebuilt, stored = member.packing.encode(rows, previous[path]), np.frombuffer(data, np.uint8)
+        return data, None if np.array_equal(rebuilt, stored) else rebuilt ^ stored
 
     def _read(self, path: str, start: int, stop: int) -> bytes:
         whole = self._preloaded.get(path)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from ecgarc.errors import Error
@@ -14,14 +15,12 @@ Row = NDArray[np.int32]
 Bytes = NDArray[np.uint8]
 Buffer = bytes | bytearray | memoryview | Bytes
 # A packed group holds two or three samples. Lane k is the k-th sample of every group.
-Lanes = Sequence[NDArray[Any]]
+Lanes = Sequence[Row]
 
 # Groups run across frames, so only every sixth frame is sure to start one in every format.
 FRAME_STEP = 6
-# Samples converted at a time, so that the temporaries stay in the processor's second-level cache.
-PIECE_SAMPLES = 1 << 16
-# With very many signals, smaller pieces than this would spend their time in the loop over signals.
-LEAST_PIECE_FRAMES = 192
+# Samples converted at a time. That is a whole span, since threads wait for each other after every NumPy call.
+PIECE_SAMPLES = 1 << 22
 
 
 class Format(NamedTuple):
@@ -70,11 +69,10 @@ def checksum(samples: NDArray[Any]) -> int:
     return int(samples.sum(dtype=np.int64))
 
 
-def _field(words: Row, low: int, bits: int) -> Row:
+def _field(words: Row, low: int, bits: int, out: Row) -> None:
     """The signed field of `bits` bits that starts at bit `low`."""
-    field = words << (32 - low - bits)
-    field >>= 32 - bits
-    return field
+    np.left_shift(words, 32 - low - bits, out=out)
+    out >>= 32 - bits
 
 
 def _triples(data: Bytes) -> Row:
@@ -89,20 +87,21 @@ def _store_triples(low: Row, high: Row, out: Bytes) -> None:
     out[2::3] = high
 
 
-def _unpack_24(data: Bytes) -> Lanes:
-    return [_field(_triples(data), 0, 24)]
+def _unpack_24(data: Bytes, lanes: Lanes) -> None:
+    _field(_triples(data), 0, 24, lanes[0])
 
 
 def _pack_24(lanes: Lanes, out: Bytes) -> None:
     _store_triples(lanes[0], lanes[0] >> 16, out)
 
 
-def _unpack_212(data: Bytes) -> Lanes:
+def _unpack_212(data: Bytes, lanes: Lanes) -> None:
     words = _triples(data)
-    second = _field(words, 12, 4)
-    second <<= 8
-    second |= (words >> 16) & 0xFF
-    return [_field(words, 0, 12), second]
+    _field(words, 0, 12, lanes[0])
+    # The second sample's high four bits lie below its low eight. One product moves both to the word's top.
+    words &= 0xFFF000
+    words *= 1 << 16 | 1 << 4
+    np.right_shift(words, 20, out=lanes[1])
 
 
 def _pack_212(lanes: Lanes, out: Bytes) -> None:
@@ -112,9 +111,12 @@ def _pack_212(lanes: Lanes, out: Bytes) -> None:
     _store_triples(low, lanes[1], out)
 
 
-def _unpack_310(data: Bytes) -> Lanes:
+def _unpack_310(data: Bytes, lanes: Lanes) -> None:
     words = data.view("<i4")
-    return [_field(words, 1, 10), _field(words, 17, 10), _field(words, 27, 5) << 5 | (words >> 11) & 0x1F]
+    first, second, third = lanes
+    _field(words, 1, 10, first)
+    _field(words, 17, 10, second)
+    third[:] = (words >> 27) << 5 | (words >> 11) & 0x1F
 
 
 def _pack_310(lanes: Lanes, out: Bytes) -> None:
@@ -122,8 +124,9 @@ def _pack_310(lanes: Lanes, out: Bytes) -> None:
     out.view("<i4")[:] = first << 1 | (third & 0x1F) << 11 | second << 17 | (third >> 5) << 27
 
 
-def _unpack_311(data: Bytes) -> Lanes:
-    return [_field(data.view("<i4"), low, 10) for low in (0, 10, 20)]
+def _unpack_311(data: Bytes, lanes: Lanes) -> None:
+    for low, lane in zip((0, 10, 20), lanes, strict=True):
+        _field(data.view("<i4"), low, 10, lane)
 
 
 def _pack_311(lanes: Lanes, out: Bytes) -> None:
@@ -131,7 +134,7 @@ def _pack_311(lanes: Lanes, out: Bytes) -> None:
     out.view("<i4")[:] = first | second << 10 | third << 20
 
 
-_UNPACK: dict[int, Callable[[Bytes], Lanes]] = {
+_UNPACK: dict[int, Callable[[Bytes, Lanes], None]] = {
     24: _unpack_24,
     212: _unpack_212,
     310: _unpack_310,
@@ -182,8 +185,8 @@ class Packing:
             raise Error(f"{len(stored):,} bytes are too few for {frames:,} frames: the file is cut off")
         rows = [np.empty(frames * n, np.int32) for n in self.samples_per_frame] if out is None else list(out)
         for start, stop in self._pieces(frames):
-            lanes = self._unpack(stored[self.size(start) : self.size(stop)])
-            self._deal(lanes, self._slices(rows, start, stop), stop - start)
+            piece = stored[self.size(start) : self.size(stop)]
+            self._unpack(piece, stop - start, self._slices(rows, start, stop))
         if self.format == DIFFERENCE_FORMAT and frames:
             for row, value in zip(rows, previous or [0] * len(rows), strict=True):
                 row[:1] += np.int64(value).astype(np.int32)
@@ -205,35 +208,24 @@ class Packing:
         return size + -size % FORMATS[self.format].sizes[-1]
 
     def _pieces(self, frames: int) -> Iterator[tuple[int, int]]:
-        step = max(PIECE_SAMPLES // self.width // FRAME_STEP * FRAME_STEP, LEAST_PIECE_FRAMES)
+        step = max(PIECE_SAMPLES // self.width // FRAME_STEP, 1) * FRAME_STEP
         return ((start, min(start + step, frames)) for start in range(0, frames, step))
 
     def _slices(self, rows: Sequence[Row], start: int, stop: int) -> list[Row]:
         return [row[start * n : stop * n] for row, n in zip(rows, self.samples_per_frame, strict=True)]
 
-    def _columns(self, flat: NDArray[Any], frames: int) -> Iterator[NDArray[Any]]:
-        """Each signal's places among samples in file order: one column, or frames x samples per frame."""
-        table = flat[: frames * self.width].reshape(frames, -1)
-        for end, n in zip(accumulate(self.samples_per_frame), self.samples_per_frame, strict=True):
-            yield table[:, end - 1] if n == 1 else table[:, end - n : end]
-
-    def _lanes_are_rows(self, lanes: int) -> bool:
-        return self.samples_per_frame == (1,) * lanes
-
-    def _unpack(self, data: Bytes) -> Lanes:
+    def _unpack(self, data: Bytes, frames: int, rows: list[Row]) -> None:
         if self.format in _PLAIN:
-            values = data.view(_PLAIN[self.format])
-            return [values ^ _FLIPPED[self.format] if self.format in _FLIPPED else values]
-        if missing := self._padded(len(data)) - len(data):
-            data = np.concatenate([data, np.zeros(missing, np.uint8)])
-        return _UNPACK[self.format](data)
-
-    def _deal(self, lanes: Lanes, rows: list[Row], frames: int) -> None:
-        if not self._lanes_are_rows(len(lanes)):
-            flat = lanes[0] if len(lanes) == 1 else np.stack(lanes, axis=1).reshape(-1)
-            lanes = list(self._columns(flat, frames))
-        for row, values in zip(rows, lanes, strict=True):
-            row.reshape(values.shape)[:] = values
+            flat = data.view(_PLAIN[self.format])
+            self._deal(flat ^ _FLIPPED[self.format] if self.format in _FLIPPED else flat, frames, rows)
+        elif self._lanes_are_rows:
+            _UNPACK[self.format](data, rows)
+        else:
+            if missing := self._padded(len(data)) - len(data):
+                data = np.concatenate([data, np.zeros(missing, np.uint8)])
+            flat, lanes = self._in_file_order(frames)
+            _UNPACK[self.format](data, lanes)
+            self._deal(flat, frames, rows)
 
     def _pack(self, rows: list[Row], frames: int, out: Bytes) -> None:
         if self.format in _PLAIN:
@@ -241,17 +233,58 @@ class Packing:
             self._interleave(rows, frames, flat)
             if self.format in _FLIPPED:
                 flat ^= _FLIPPED[self.format]
-            return
-        lanes = len(FORMATS[self.format].sizes) - 1
-        if not self._lanes_are_rows(lanes):
-            flat = np.zeros(frames * self.width + -frames * self.width % lanes, np.int32)
+        elif self._lanes_are_rows:
+            _PACK[self.format](rows, out)
+        else:
+            flat, lanes = self._in_file_order(frames)
             self._interleave(rows, frames, flat)
-            rows = [flat[lane::lanes] for lane in range(lanes)]
-        _PACK[self.format](rows, out)
+            _PACK[self.format](lanes, out)
+
+    @property
+    def _lane_count(self) -> int:
+        return len(FORMATS[self.format].sizes) - 1
+
+    @property
+    def _lanes_are_rows(self) -> bool:
+        return self.samples_per_frame == (1,) * self._lane_count
+
+    def _in_file_order(self, frames: int) -> tuple[Row, Lanes]:
+        """Room for samples in whole groups, and its lanes."""
+        count, lanes = frames * self.width, self._lane_count
+        flat = np.empty(count + -count % lanes, np.int32)
+        flat[count:] = 0
+        return flat, [flat[lane::lanes] for lane in range(lanes)]
+
+    def _deal(self, flat: NDArray[Any], frames: int, rows: list[Row]) -> None:
+        for samples, places in self._pairs(rows, frames, flat):
+            samples[:] = places
 
     def _interleave(self, rows: list[Row], frames: int, flat: NDArray[Any]) -> None:
-        for row, places in zip(rows, self._columns(flat, frames), strict=True):
-            places[:] = row.reshape(places.shape)
+        for samples, places in self._pairs(rows, frames, flat):
+            # An assignment would go frame by frame, in loops too short to be fast.
+            np.positive(samples.astype(flat.dtype, copy=False), out=places, order="C")
+
+    def _pairs(self, rows: list[Row], frames: int, flat: NDArray[Any]) -> Iterator[tuple[Row, NDArray[Any]]]:
+        """Views of the rows, each with its places among samples in file order."""
+        columns = flat[: frames * self.width].reshape(frames, -1).T
+        if self.width == len(rows) and (table := _as_table(rows)) is not None:
+            yield table, columns
+            return
+        counts = self.samples_per_frame
+        for row, end, count in zip(rows, accumulate(counts), counts, strict=True):
+            yield row.reshape(frames, count).T, columns[end - count : end]
+
+
+def _as_table(rows: Sequence[Row]) -> Row | None:
+    """One view of just these rows, if they are evenly spaced within one array, as a track's leads are."""
+    first = rows[0]
+    kinds = {(id(row.base), row.dtype, row.shape, row.strides) for row in rows}
+    if first.base is None or len(kinds) > 1:
+        return None
+    steps = {b - a for a, b in pairwise(row.__array_interface__["data"][0] for row in rows)}
+    if len(steps) != 1:
+        return None
+    return as_strided(first, (len(rows), len(first)), (steps.pop(), *first.strides))
 
 
 def _differences(row: Row, previous: int) -> Row:
