@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import ecgarc
-from ecgarc.container.writer import ArchiveWriter
+from ecgarc.block import Block
+from ecgarc.container.table_writer import StoredBlock, TableWriter
 from ecgarc.packing import encoding
 from tests.packing.records import ecg, entries, tree, unpacked, write_database, write_record
 
@@ -102,14 +103,17 @@ def test_a_record_that_the_codec_fails_on_is_kept_as_bytes(source, archive, monk
     assert tree(unpacked(archive)) == tree(source)
 
 
-def test_a_block_that_goes_wrong_on_its_way_stops_the_archive(source, archive, monkeypatch):
+@pytest.mark.parametrize("fault", ["other bytes", "other block"])
+def test_a_block_that_goes_wrong_on_its_way_stops_the_archive(source, archive, monkeypatch, fault):
     write_record(source)
-    add_blocks = ArchiveWriter.add_blocks
-    monkeypatch.setattr(
-        ArchiveWriter,
-        "add_blocks",
-        lambda self, blocks: add_blocks(self, [replace(b, exact=b"x") for b in blocks]),
-    )
+    append = TableWriter.append
+
+    def faulty(table, block):
+        parts = (*block.parts[:-1], block.parts[-1][::-1])
+        other = StoredBlock.of(Block(ecg().shape[1], *parts))
+        append(table, other if fault == "other block" else StoredBlock(block.row, parts))
+
+    monkeypatch.setattr(TableWriter, "append", faulty)
     with pytest.raises(ecgarc.DamagedArchive, match="failed its own check"):
         ecgarc.pack(source, archive)
     assert list(archive.parent.iterdir()) == [source]

@@ -14,7 +14,16 @@ from ecgarc.container.entry_json import RECORD_KEY, UnknownFeature
 from ecgarc.container.fetcher import Fetcher, Meter
 from ecgarc.container.kept import read_kept
 from ecgarc.container.opening import open_strictly, open_tolerantly
-from ecgarc.container.table import DamagedBlock, Layer, Row, Table, batches, side_crc
+from ecgarc.container.table import (
+    BATCH_BYTES,
+    LOCAL_BATCH_BYTES,
+    DamagedBlock,
+    Layer,
+    Row,
+    Table,
+    batches,
+    side_crc,
+)
 from ecgarc.errors import DamagedArchive
 from ecgarc.locations import Location, StorageOptions
 
@@ -57,6 +66,7 @@ class ArchiveReader:
         self.datasets = Datasets(self.fetcher, self.directory)
         self.catalogue = Catalogue(self.datasets)
         self.table = Table(self.datasets)
+        self.batch_bytes = BATCH_BYTES if self.fetcher.source.remote else LOCAL_BATCH_BYTES
         self._glanced = False
 
     def close(self) -> None:
@@ -147,7 +157,7 @@ class ArchiveReader:
         ]
 
     def iter_blocks(self, track: Track) -> Iterator[Block]:
-        for batch in batches(self.rows(track)):
+        for batch in batches(self.rows(track), self.batch_bytes):
             yield from self.blocks(batch)
 
     def kept(self, kept: Kept, start: int = 0, stop: int | None = None) -> bytes:

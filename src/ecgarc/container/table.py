@@ -2,35 +2,36 @@
 
 import struct
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Literal
 from zlib import crc32
 
-from ecgarc.block import ROW_BYTES, Block
-from ecgarc.container.checksum import CRC_BYTES, is_sealed, sealed
+from ecgarc.block import ROW_BYTES
+from ecgarc.container.checksum import CRC_BYTES, is_sealed
 from ecgarc.container.datasets import Datasets, Part
 from ecgarc.container.directory import BLOCK_DATASETS
-from ecgarc.container.entries import MAX_BLOCK_FRAMES, BlockRun
-from ecgarc.container.spool import Spool, block_parts
-from ecgarc.container.stripes import SECTOR_BYTES
-from ecgarc.errors import DamagedArchive, Error
+from ecgarc.container.entries import BlockRun
+from ecgarc.errors import DamagedArchive
 
 Layer = Literal["side information", "preview", "exact"]
 
 PAGE_ROWS = 64
-BATCH_BYTES = 8 * 2**20
+PAGE_BYTES = PAGE_ROWS * ROW_BYTES
 ROW = struct.Struct("<2I3H5I")
 SUMS = 7  # columns with running sums: the frames, and the sizes of the six parts
+ANCHOR = struct.Struct(f"<{SUMS}QI")  # the sums before a page, and the CRC of its rows
 
-_ANCHOR = struct.Struct(f"<{SUMS}QI")  # the sums before a page, and the CRC of its rows
-_INDEX_ROW_BYTES = _ANCHOR.size + CRC_BYTES
-_PAGE_BYTES = PAGE_ROWS * ROW_BYTES
+# Blocks are fetched in batches. Large ones save round trips; from a disk they would only take memory.
+BATCH_BYTES = 8 * 2**20
+LOCAL_BATCH_BYTES = 2**19
+
+_INDEX_ROW_BYTES = ANCHOR.size + CRC_BYTES
 _CACHED_PAGES = 512
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     """Block `number` of a track: where it starts, and the sizes of its parts."""
 
@@ -62,16 +63,15 @@ class Row:
         return ROW_BYTES + self.side_bytes + self.spiht + self.exact
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.parameters, self.durations, self.permutation, self.centroid_models, self.spiht, self.exact
+
+    @property
     def parts(self) -> list[Part]:
-        sizes = (
-            self.parameters,
-            self.durations,
-            self.permutation,
-            self.centroid_models,
-            self.spiht,
-            self.exact,
-        )
-        return list(zip(BLOCK_DATASETS, self.offsets, sizes, strict=True))
+        return list(zip(BLOCK_DATASETS, self.offsets, self.sizes, strict=True))
+
+    def to_bytes(self) -> bytes:
+        return ROW.pack(self.frames, *self.sizes, self.side_crc, self.spiht_crc, self.exact_crc)
 
 
 class DamagedBlock(DamagedArchive):
@@ -102,52 +102,6 @@ def batches(rows: Iterable[Row], limit: int = BATCH_BYTES) -> Iterator[list[Row]
             batch, size = [], 0
     if batch:
         yield batch
-
-
-class TableWriter:
-    def __init__(self, spools: Mapping[str, Spool]) -> None:
-        self.rows = 0
-        self.frames = 0
-        self.crowded = False  # whether a sector of `exact` may hold parts of more than three blocks
-        self._spools = spools
-        self._page = b""
-        self._anchor = self._sums()
-        self._last_exact = SECTOR_BYTES
-
-    def append(self, block: Block) -> None:
-        parts = block_parts(block)
-        try:
-            crcs = (side_crc(block.frames, parts[:4]), crc32(block.spiht), crc32(block.exact))
-            row = ROW.pack(block.frames, *map(len, parts), *crcs)
-        except (OverflowError, struct.error):
-            row = b""
-        if not (row and 0 < block.frames <= MAX_BLOCK_FRAMES and block.parameters):
-            raise Error(
-                f"a block of {block.frames} frames and {block.stored_bytes} bytes does not fit the format"
-            )
-        for dataset, part in zip(BLOCK_DATASETS, parts, strict=True):
-            self._spools[dataset].append(part)
-        if block.exact:
-            self.crowded |= self._last_exact + len(block.exact) < SECTOR_BYTES
-            self._last_exact = len(block.exact)
-        self.rows += 1
-        self.frames += block.frames
-        self._page += row
-        if len(self._page) == _PAGE_BYTES:
-            self._end_page()
-
-    def finish(self) -> None:
-        if self._page:
-            self._end_page()
-        self._end_page()  # an empty page, whose index row has the totals
-
-    def _sums(self) -> tuple[int, ...]:
-        return (self.frames, *(self._spools[dataset].size for dataset in BLOCK_DATASETS))
-
-    def _end_page(self) -> None:
-        self._spools["blocks"].append(self._page)
-        self._spools["block_index"].append(sealed(_ANCHOR.pack(*self._anchor, crc32(self._page))))
-        self._page, self._anchor = b"", self._sums()
 
 
 @dataclass(frozen=True)
@@ -229,8 +183,8 @@ class Table:
         return anchors[numbers.start - held.start : numbers.stop - held.start]
 
     def page_part(self, number: int) -> Part:
-        offset = number * _PAGE_BYTES
-        return "blocks", offset, min(_PAGE_BYTES, self._datasets.size("blocks") - offset)
+        offset = number * PAGE_BYTES
+        return "blocks", offset, min(PAGE_BYTES, self._datasets.size("blocks") - offset)
 
     def _load(self, wanted: list[tuple[int, Anchor]]) -> list[Page]:
         pages = {number: self._pages.get(number) for number, _ in wanted}
@@ -249,5 +203,5 @@ class Table:
 def _anchor(data: bytes) -> Anchor | None:
     if len(data) != _INDEX_ROW_BYTES or not is_sealed(data):
         return None
-    *sums, rows_crc = _ANCHOR.unpack_from(data)
+    *sums, rows_crc = ANCHOR.unpack_from(data)
     return Anchor(tuple(sums), rows_crc)

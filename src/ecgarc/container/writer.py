@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any, BinaryIO, Self
@@ -20,19 +20,20 @@ from ecgarc.container.kept import (
     MAX_INLINE_BYTES,
     Compressed,
     compress_chunk,
-    compress_kept,
     read_frames,
     rechunk,
 )
 from ecgarc.container.parity import write_parity
 from ecgarc.container.reader import ArchiveReader
-from ecgarc.container.spool import BlockSpool, Spool
+from ecgarc.container.spool import Spool
 from ecgarc.container.stripes import check_percent, default_stripes, percent_stripes
-from ecgarc.container.table import TableWriter, batches
+from ecgarc.container.table import batches
+from ecgarc.container.table_writer import StoredBlock, TableWriter, TrackWriter
 from ecgarc.errors import Error
 from ecgarc.locations import Location, StorageOptions, display
 
-__all__ = ["ArchiveWriter", "BlockSpool", "compress_kept"]
+# Writing out starts each time that so much is ready, which leaves little for the last sync to wait for.
+_WRITEBACK_BYTES = 4 * 2**20
 
 
 class ArchiveWriter:
@@ -74,15 +75,13 @@ class ArchiveWriter:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def spool(self) -> BlockSpool:
-        return BlockSpool(self._place)
+    def tracks(self, count: int) -> TrackWriter:
+        """For tracks that are made side by side. No other blocks may be added until it is closed."""
+        return TrackWriter(self._table, count, self._place)
 
     def add_blocks(self, blocks: Iterable[Block]) -> BlockRun:
         """Store all blocks of one track."""
-        first, origin = self._table.rows, self._table.frames
-        for block in blocks:
-            self._table.append(block)
-        return BlockRun(first, self._table.rows - first, origin, self._table.frames - origin)
+        return self._table.add_run(map(StoredBlock.of, blocks))
 
     def add_kept(self, data: bytes | Iterable[bytes]) -> Kept:
         chunks = rechunk([bytes(data)] if isinstance(data, bytes | bytearray | memoryview) else data)
@@ -109,7 +108,7 @@ class ArchiveWriter:
         tracks = []
         for track in entry.tracks:
             rows = reader.table.rows(track.blocks, 0, track.frames)
-            blocks = chain.from_iterable(map(reader.blocks, batches(rows)))
+            blocks = chain.from_iterable(map(reader.blocks, batches(rows, reader.batch_bytes)))
             tracks.append(replace(track, blocks=self.add_blocks(blocks)))
         files = tuple(replace(file, kept=self.copy_kept(reader, file.kept)) for file in entry.files)
         self.add_entry(replace(entry, files=files, tracks=tuple(tracks)))
@@ -157,10 +156,13 @@ class ArchiveWriter:
         return replace(plan, head_crc=directory.metadata_crc(plan.head()))
 
     def _copy(self, spool: Spool, file: BinaryIO) -> None:
-        crc = 0
+        crc = waiting = 0
         for piece in spool.pieces():
             crc = crc32(piece, crc)
-            file.write(piece)
+            waiting += file.write(piece)
+            if waiting >= _WRITEBACK_BYTES:
+                _start_writeback(file, waiting)
+                waiting = 0
         if crc != spool.crc:
             raise Error(f"{self.name}: a temporary file did not read back as written; check the disk")
         spool.close()
@@ -179,3 +181,10 @@ class ArchiveWriter:
                 yield scratch
                 scratch.seek(0)
                 shutil.copyfileobj(scratch, target)
+
+
+def _start_writeback(file: BinaryIO, length: int) -> None:
+    """Linux takes this advice about the bytes just written as a reason to write them, and does not wait."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(file.fileno(), file.tell() - length, length, os.POSIX_FADV_DONTNEED)

@@ -6,8 +6,9 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 
 from ecgarc.codec import Distortion
-from ecgarc.container.entries import Entry, File, Loss, Track
+from ecgarc.container.entries import BlockRun, Entry, File, Loss, Track
 from ecgarc.container.spool import Spool
+from ecgarc.container.table_writer import StoredBlock
 from ecgarc.container.writer import ArchiveWriter
 from ecgarc.packing.fidelity import MOST_HELD_BACK, Fidelity
 from ecgarc.packing.pieces import KeptFile, Outline, OverBudget, Span, Stretch
@@ -23,14 +24,14 @@ USUAL_PREAMBLE_BYTES = 4096
 
 
 class Assembly:
-    """Blocks wait in spools until the entry is complete, so an entry that is given up leaves none."""
+    """`cleanup` takes back the blocks of an entry that is given up."""
 
     def __init__(self, outline: Outline, writer: ArchiveWriter, archive: str, cleanup: ExitStack) -> None:
         self.outline = outline
         self.seal = Seal()
         self._writer = writer
         self._tracks = {number: track for b in outline.bundles for number, track in b.tracks.items()}
-        self._spools = {number: cleanup.enter_context(writer.spool()) for number in self._tracks}
+        self._blocks = cleanup.enter_context(closing(writer.tracks(len(self._tracks))))
         self._signal_files = {
             member.file.path: _SignalFile(member, cleanup.enter_context(closing(Spool(archive))))
             for bundle in outline.bundles
@@ -50,8 +51,9 @@ class Assembly:
             return
         for number, blocks in piece.blocks.items():
             for block in blocks:
-                self._spools[number].append(block)
-                self.seal.add_block(number, block)
+                stored = StoredBlock.of(block)
+                self.seal.add_row(number, stored.row)
+                self._blocks.append(number, stored)
                 self._block_bytes += block.stored_bytes
         for stretch in piece.stretches:
             self._signal_files[stretch.path].add(stretch)
@@ -66,7 +68,7 @@ class Assembly:
         outline = self.outline
         if outline.budget and self._block_bytes > outline.budget.limit:
             raise OverBudget(outline.shown, outline.budget, self._block_bytes)
-        tracks = tuple(self._store_track(number) for number in sorted(self._tracks))
+        tracks = tuple(self._track(number, run) for number, run in enumerate(self._blocks.finish()))
         signal_files = [file.finish(self._writer) for file in self._signal_files.values()]
         changed = any(
             file.sha256 != (built.member.file.sha256 or file.original_sha256 or file.sha256)
@@ -94,9 +96,8 @@ class Assembly:
                 f"{format_bytes(kept_bytes)} of its signal files are outside the header's frames, and stay exact"
             )
 
-    def _store_track(self, number: int) -> Track:
+    def _track(self, number: int, run: BlockRun) -> Track:
         track = self._tracks[number]
-        run = self._writer.add_blocks(self._spools[number])
         return Track(track.layout, run, preview_only=track.treatment is Treatment.PREVIEW, extra=track.extra)
 
     def _store_header(self, file: File, loss: Loss | None) -> File:

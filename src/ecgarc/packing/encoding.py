@@ -11,7 +11,8 @@ import numpy as np
 
 from ecgarc.codec import Encoded, Layout, Samples, Target, encode_span
 from ecgarc.container.entries import LOOSE, NO_TRACK, WFDB, Entry, File, Recipe
-from ecgarc.container.writer import ArchiveWriter, compress_kept
+from ecgarc.container.kept import compress_kept
+from ecgarc.container.writer import ArchiveWriter
 from ecgarc.errors import Error
 from ecgarc.packing.fidelity import Fidelity
 from ecgarc.packing.pieces import KeptFile, Outline, OverBudget, Span, Step, Stretch, Undecodable

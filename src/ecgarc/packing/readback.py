@@ -8,9 +8,9 @@ import hashlib
 import zlib
 from collections.abc import Mapping
 
-from ecgarc.block import Block
 from ecgarc.container.entries import Entry
 from ecgarc.container.reader import ArchiveReader
+from ecgarc.container.table import batches
 from ecgarc.errors import DamagedArchive
 
 EntryKey = tuple[bool, str]
@@ -22,10 +22,9 @@ class Seal:
     def __init__(self) -> None:
         self._crcs: dict[int | str, int] = {}
 
-    def add_block(self, track: int, block: Block) -> None:
-        parts = (block.parameters, block.durations, block.permutation, block.centroid_models, block.spiht)
-        crc = zlib.crc32(repr((block.frames, *map(len, parts))).encode(), self._crcs.get(track, 0))
-        self._crcs[track] = zlib.crc32(b"".join((*parts, block.exact)), crc)
+    def add_row(self, track: int, row: bytes) -> None:
+        """A row of the block table stands for its block, since it has the sizes and CRCs of the parts."""
+        self._crcs[track] = zlib.crc32(row, self._crcs.get(track, 0))
 
     def add_patch(self, path: str, patch: bytes) -> None:
         if patch:
@@ -61,8 +60,9 @@ def check_archive(reader: ArchiveReader, seals: Mapping[EntryKey, int | None]) -
 def _read_entry(reader: ArchiveReader, entry: Entry) -> int:
     seal = Seal()
     for number, track in enumerate(entry.tracks):
-        for block in reader.iter_blocks(track):
-            seal.add_block(number, block)
+        for rows in batches(reader.rows(track), reader.batch_bytes):
+            reader.blocks(rows)  # raises unless their bytes are as the rows say
+            seal.add_row(number, b"".join(row.to_bytes() for row in rows))
     for file in entry.files:
         digest = hashlib.sha256()
         for chunk in reader.iter_kept(file.kept):
