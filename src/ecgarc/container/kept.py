@@ -14,8 +14,7 @@ CHUNK_BYTES = 2**20
 MAX_INLINE_BYTES = 2048  # these compress far better beside their like in the catalogue than alone
 MAX_STORED_CHUNK_BYTES = CHUNK_BYTES + 2**13  # above zstd's worst case
 
-_THOROUGH_BYTES = 2**17  # level 19 packs a few MB a second: worth it for annotations, not for bulk
-_THOROUGH_LEVEL, _BULK_LEVEL = 19, 9
+_LEVEL = 9  # level 19 takes five times as long, to save 0.02% of an archive with annotations
 
 
 @dataclass(frozen=True)
@@ -34,8 +33,7 @@ def compress_kept(data: bytes) -> Compressed:
 
 
 def compress_chunk(chunk: bytes) -> bytes:
-    level = _THOROUGH_LEVEL if len(chunk) <= _THOROUGH_BYTES else _BULK_LEVEL
-    return zstandard.ZstdCompressor(level).compress(chunk)
+    return zstandard.ZstdCompressor(_LEVEL).compress(chunk)
 
 
 def rechunk(pieces: Iterable[bytes]) -> Iterator[bytes]:
