@@ -7,7 +7,7 @@ import pytest
 
 import ecgarc
 from ecgarc.synthetic import SyntheticEcg
-from tools.benchmark import peers
+from tools.benchmark import database, peers
 from tools.benchmark.__main__ import SECTIONS, main
 from tools.benchmark.commands import BenchmarkError, run
 
@@ -33,6 +33,16 @@ def test_every_section_reports(folder, tmp_path, capsys):
     assert printed.out.count("### ") >= len(SECTIONS) and "nan" not in printed.out
     packed = ecgarc.pack(folder, tmp_path / "again.ecgarc")
     assert f"| **ecgarc** | {packed.bits_per_sample:.3f} |" in printed.out
+
+
+def test_overhead_leaves_out_headers_and_parity(tmp_path):
+    header = SyntheticEcg(5, 257).write(tmp_path / "source")
+    ecgarc.pack(header.parent, tmp_path / "plain.ecgarc")
+    header.write_text(f"{header.read_text()}# {np.random.default_rng(0).bytes(500).hex()}\n")
+    ecgarc.pack(header.parent, tmp_path / "more.ecgarc", parity=10)
+    plain, more = (database._overhead(tmp_path / f"{name}.ecgarc") for name in ("plain", "more"))
+    assert more.structure == pytest.approx(plain.structure, abs=60)
+    assert more.inline_files > plain.inline_files + 500 and more.parity > plain.parity == 0
 
 
 def test_a_folder_without_records_is_refused(tmp_path, capsys):

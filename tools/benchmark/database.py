@@ -6,11 +6,13 @@ from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 import wfdb
 
 import ecgarc
+from ecgarc.container.pages import PAGE_HEADER, EntryPage, open_page, seal_page
 from ecgarc.container.reader import ArchiveReader
 from ecgarc.synthetic import UNITS_PER_MV, SyntheticEcg
 from tools.benchmark.access import seconds_of
@@ -26,6 +28,19 @@ _RECORDS_PER_FOLDER = 1000
 _READS_PER_REPEAT = 25
 _HASH_BYTES = 32
 _PAYLOAD = ("blocks", "parameters", "durations", "permutations", "centroid_models", "spiht", "exact", "files")
+_OVERHEAD_HEADS = ("Overhead", "Inline files", "Parity")
+_OVERHEAD_METHOD = (
+    " Overhead is what lies beyond blocks, their table rows, kept files, the files' hashes and parity."
+    " Inline files, such as headers, are compressed within the catalogue, and count as what they add to it."
+)
+
+
+class _Overhead(NamedTuple):
+    """Bytes a record, under `_OVERHEAD_HEADS`."""
+
+    structure: float
+    inline_files: float
+    parity: float
 
 
 def measure_scaling(bench: Bench) -> Iterator[Result]:
@@ -42,13 +57,12 @@ def measure_scaling(bench: Bench) -> Iterator[Result]:
         rows.append(_scaling_row(bench, source.folder, count))
     shutil.rmtree(source.folder)
     heads = ["Records", "pack, s", "pack, ms a record", "pack, peak MB", "Open and read one, ms"]
-    heads += ["Reads a second", "`wfdb.rdrecord`, a second", "Overhead, bytes a record"]
+    heads += ["Reads a second", "`wfdb.rdrecord`, a second"]
+    heads += [f"{head}, bytes a record" for head in _OVERHEAD_HEADS]
     method = (
         f"Synthetic records of one lead and ten seconds at {_SMALL_FS} Hz, packed at -j 2 and read at random."
-        " Overhead is what lies beyond blocks, their table rows and the files' hashes; here it includes the"
-        " compressed headers."
     )
-    yield Table("Databases", heads, rows, method)
+    yield Table("Databases", heads, rows, method + _OVERHEAD_METHOD)
 
 
 def measure_resting(bench: Bench) -> Iterator[Result]:
@@ -63,13 +77,17 @@ def measure_resting(bench: Bench) -> Iterator[Result]:
     rows: list[list[Cell]] = [
         ["Random records a second, ecgarc", ours],
         ["Random records a second, `wfdb.rdrecord` on the loose files", theirs],
-        ["Overhead in the database, bytes a record", _overhead(bench.archive(source))],
-        ["Overhead of an archive of one record, bytes", _overhead(bench.archive(lone))],
     ]
+    for place, records in (
+        ("in the database, bytes a record", source),
+        ("of an archive of one record, bytes", lone),
+    ):
+        sizes = _overhead(bench.archive(records))
+        rows += [[f"{head} {place}", size] for head, size in zip(_OVERHEAD_HEADS, sizes, strict=True)]
     method = (
         f"{len(names):,} synthetic records of 12 leads and ten seconds at 500 Hz, read as physical values."
     )
-    yield Table("Resting ECGs", ["Measure", "Value"], rows, method)
+    yield Table("Resting ECGs", ["Measure", "Value"], rows, method + _OVERHEAD_METHOD)
 
 
 def _name(number: int) -> str:
@@ -89,7 +107,15 @@ def _scaling_row(bench: Bench, folder: Path, count: int) -> list[Cell]:
     opening = median(seconds_of(partial(open_and_read, name)) for name in names)
     reading = _reads_per_second(archive, folder, names)
     per_record = 1000 * packing.seconds / count
-    return [count, packing.seconds, per_record, packing.peak_mb, 1000 * opening, *reading, _overhead(archive)]
+    return [
+        count,
+        packing.seconds,
+        per_record,
+        packing.peak_mb,
+        1000 * opening,
+        *reading,
+        *_overhead(archive),
+    ]
 
 
 def _reads_per_second(archive: Path, folder: Path, names: list[str]) -> tuple[float, float]:
@@ -110,9 +136,27 @@ def _reads_per_second(archive: Path, folder: Path, names: list[str]) -> tuple[fl
     return len(names) / seconds[0], len(names) / seconds[1]
 
 
-def _overhead(archive: Path) -> float:
+def _overhead(archive: Path) -> _Overhead:
     with ArchiveReader(archive) as reader:
         hashes = _HASH_BYTES * sum(len(entry.files) for entry in reader.entries())
-        return (
-            reader.size - hashes - sum(reader.dataset_sizes[name] for name in _PAYLOAD)
-        ) / reader.record_count
+        payload = hashes + sum(reader.dataset_sizes[name] for name in _PAYLOAD)
+        inline = sum(map(_inline_bytes, _catalogue_pages(reader)))
+        rest = reader.size - payload - inline - reader.parity_bytes
+        return _Overhead(*(size / reader.record_count for size in (rest, inline, reader.parity_bytes)))
+
+
+def _catalogue_pages(reader: ArchiveReader) -> Iterator[bytes]:
+    offset = 0
+    while offset < reader.dataset_sizes["catalogue"]:
+        _, length = PAGE_HEADER.unpack(reader.datasets.read("catalogue", offset, PAGE_HEADER.size))
+        yield reader.datasets.read("catalogue", offset, length)
+        offset += length
+
+
+def _inline_bytes(page: bytes) -> int:
+    """What a page would save without its files. It would still list their sizes."""
+    content = open_page(page) or b""
+    entries = EntryPage(content)
+    stored = [entries[at] for at in range(len(entries.keys))]
+    inline, digests = b"".join(one.inline for one in stored), b"".join(one.digests for one in stored)
+    return len(page) - len(seal_page(content.removesuffix(inline + digests), digests))
