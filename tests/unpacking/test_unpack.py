@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import soundfile
 import wfdb
 
 import ecgarc
@@ -230,3 +231,17 @@ def test_what_salvage_lost_is_never_called_exact(archive, tmp_path):
     result = run("unpack", tmp_path / "a.ecgarc", "-o", tmp_path / "out")
     assert "NOT EXACT" in result.out and "lacks 3 of its records" in result.err and "p0/r0.atr" in result.err
     assert not ecgarc.trim(tmp_path / "a.ecgarc", tmp_path / "b.ecgarc", prd=1e-6).lossless
+
+
+def test_a_flac_file_whose_preview_is_damaged_comes_back_exact(tmp_path):
+    source, archive, salvaged = tmp_path / "source", tmp_path / "a.ecgarc", tmp_path / "b.ecgarc"
+    header = write_record(source)
+    header.write_text(header.read_text().replace("r.dat 16", "r.dat 516"))
+    soundfile.write(source / "r.dat", ecg().T.astype(np.int16), 250, "PCM_16", format="FLAC")
+    pack(source, archive)
+    archive.write_bytes(damaged(archive, block_rows(archive, "r")[0], "spiht").getvalue())
+    assert "the preview is lost" in run("repair", archive, "-o", salvaged).out
+    for one in (archive, salvaged):
+        result = run("unpack", one, "-o", tmp_path / one.stem)
+        assert (result.status, result.err) == (0, "") and result.out.endswith(", exact\n")
+        assert tree(tmp_path / one.stem) == tree(source)
