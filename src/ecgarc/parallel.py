@@ -18,8 +18,9 @@ Result = TypeVar("Result")
 # Called with the work done and the work in all, in any one unit.
 Progress = Callable[[int, int], None]
 
-# Results are taken in order, so a thread needs a second task to go on with while an earlier one finishes.
-TASKS_PER_THREAD = 2
+# Results are taken in order, by a caller that has work of its own and waits its turn for a core. Meanwhile
+# each thread needs further tasks to go on with.
+TASKS_PER_THREAD = 4
 
 
 def thread_count(jobs: int | None) -> int:
@@ -62,7 +63,10 @@ single_blas_thread = _BlasLimit().held
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], jobs: int | None = None
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    jobs: int | None = None,
+    tasks_per_thread: int = TASKS_PER_THREAD,
 ) -> Generator[Result, None, None]:
     """`map` on `jobs` threads. Items are drawn in the caller's thread, only a few ahead of the results.
 
@@ -79,7 +83,7 @@ def ordered_map(
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) >= threads * TASKS_PER_THREAD:
+            if len(pending) >= threads * tasks_per_thread:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

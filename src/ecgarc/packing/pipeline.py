@@ -29,6 +29,8 @@ SMALL_JOB_BYTES = 4 << 20
 # Light steps ride along with the next heavy one, so that they do not keep a thread from real work.
 TASK_BYTES = 64 << 10
 MAX_TASK_PARTS = 16
+# A task is long, and its result holds megabytes of the source until they are hashed.
+TASKS_PER_THREAD = 2
 # The key of the archive's metadata that holds the options with which it was made.
 OPTIONS_KEY = "pack"
 
@@ -117,7 +119,8 @@ class _Pipeline:
             ) from None
 
     def _run_until_setback(self, remaining: Iterator[Job]) -> Error | None:
-        with closing(ordered_map(_run_task, _batch(self._parts(remaining)), self._threads)) as results:
+        tasks = _batch(self._parts(remaining))
+        with closing(ordered_map(_run_task, tasks, self._threads, TASKS_PER_THREAD)) as results:
             outcomes = (outcome for result in results for outcome in result)
             for first in outcomes:
                 if setback := self._assemble(first, outcomes):

@@ -29,27 +29,32 @@ def spread(
 
     Each item comes with its size, and `total` is the sum of the sizes.
     """
-    share = min(THREAD_SHARE * total / jobs, MOST_UNSHARED_BYTES)
-    large = []
-
-    def batches() -> Iterator[list[tuple[Item, int]]]:
-        batch, held = [], 0
-        for item, size in items:
-            if size == total or size > max(share, LEAST_SHARED_BYTES):
-                large.append((item, size))
-                continue
-            batch.append((item, size))
-            held += size
-            if held >= min(share, BATCH_BYTES):
-                yield batch
-                batch, held = [], 0
-        if batch:
-            yield batch
-
+    large: list[tuple[Item, int]] = []
+    batches = _batches(items, total, jobs, large)
     outcome = Outcome()
-    with closing(ordered_map(lambda batch: work(batch, 1), batches(), jobs)) as results:
+    with closing(ordered_map(lambda batch: work(batch, 1), batches, jobs)) as results:
         for result in results:
             outcome.add(result)
     for item in large:
         outcome.add(work([item], jobs))
     return outcome
+
+
+def _batches(
+    items: Iterable[tuple[Item, int]], total: int, jobs: int, large: list[tuple[Item, int]]
+) -> Iterator[list[tuple[Item, int]]]:
+    """Batches shrink with the work that is left, so that the threads end together. Large items are set aside."""
+    share = min(THREAD_SHARE * total / jobs, MOST_UNSHARED_BYTES)
+    batch, held, left = [], 0, total
+    for item, size in items:
+        left -= size
+        if size == total or size > max(share, LEAST_SHARED_BYTES):
+            large.append((item, size))
+            continue
+        batch.append((item, size))
+        held += size
+        if held >= min(share, BATCH_BYTES, max(THREAD_SHARE * left / jobs, LEAST_SHARED_BYTES)):
+            yield batch
+            batch, held = [], 0
+    if batch:
+        yield batch
