@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 from ecgarc.atomic import check_target
 from ecgarc.cluster import Executor, connect
@@ -10,12 +11,10 @@ from ecgarc.errors import Error
 from ecgarc.locations import SUFFIX, Location, StorageOptions, as_list, display
 from ecgarc.packing.fidelity import Fidelity
 from ecgarc.packing.order import Order
-from ecgarc.packing.parts import parse_split
 from ecgarc.packing.pipeline import Output
 from ecgarc.packing.plans import Plan, plan_entries
 from ecgarc.packing.report import Observer, PackReport, warn
 from ecgarc.packing.sources import source_name, take_inventory
-from ecgarc.packing.splitting import pack_split
 from ecgarc.parallel import Progress, thread_count
 
 SPLIT_FOLDER_SUFFIX = "-archives"
@@ -57,17 +56,31 @@ def pack(
     name = _default_name(sources, split is not None) if output is None else os.fspath(output)
     target = Output(name, fidelity, force, storage_options)
     if split is not None:
-        part_bytes = parse_split(split)
-        with connect(scheduler, executor) as remote:
-            workers = threads if remote is None else remote
-            return pack_split(
-                _plan(sources, target), target, part_bytes, workers, Observer(progress=progress)
-            ).report()
+        return _pack_parts(sources, target, split, connect(scheduler, executor), threads, progress)
     if scheduler is not None or executor is not None:
         raise Error("a cluster writes one archive a task: add --split record or --split SIZE")
     check_target(name, force, storage_options)
     order = Order(target, _plan(sources, target))
     return order.write(threads, Observer(progress=progress, total=order.size)).report()
+
+
+def _pack_parts(
+    sources: list[str],
+    folder: Output,
+    split: str | int,
+    cluster: AbstractContextManager[Executor | None],
+    threads: int,
+    progress: Progress | None,
+) -> PackReport:
+    from ecgarc.packing.parts import parse_split
+    from ecgarc.packing.splitting import pack_split
+
+    part_bytes = parse_split(split)
+    with cluster as remote:
+        workers = threads if remote is None else remote
+        return pack_split(
+            _plan(sources, folder), folder, part_bytes, workers, Observer(progress=progress)
+        ).report()
 
 
 def _default_name(sources: list[str], split: bool) -> str:
