@@ -10,7 +10,7 @@ from typing import BinaryIO, cast
 import numpy as np
 
 from ecgarc.codec import Distortion, Encoded, Target, decode, trim_block
-from ecgarc.container.entries import NO_TRACK, Entry, File, Recipe
+from ecgarc.container.entries import NO_TRACK, Entry, File
 from ecgarc.container.reader import ArchiveReader
 from ecgarc.container.table import Row
 from ecgarc.container.writer import ArchiveWriter
@@ -22,6 +22,7 @@ from ecgarc.packing.plans import Claim, Plan
 from ecgarc.packing.spans import Bytes, Coding, decoded_samples, lossy_stretch, span_piece
 from ecgarc.packing.tracks import Bundle, Member, TrackPlan, Treatment
 from ecgarc.reading.links import segment_name, signal_file_place
+from ecgarc.reading.restore import Rebuilder
 from ecgarc.reading.stored_file import StoredFile
 from ecgarc.rewriting import source_size
 from ecgarc.stores import Node
@@ -254,15 +255,7 @@ class TrimJob:
 
     def _patch(self, file: File, start: int, stop: int) -> Bytes:
         """What the file's kept extents add to its bytes start..stop."""
-        patch = np.zeros(stop - start, np.uint8)
-        kept_at = 0
-        for offset, length in cast(Recipe, file.recipe).extents:
-            first, last = max(offset, start), min(offset + length, stop)
-            if first < last:
-                data = self.reader.kept(file.kept, kept_at + first - offset, kept_at + last - offset)
-                patch[first - start : last - start] = np.frombuffer(data, np.uint8)
-            kept_at += length
-        return patch
+        return Rebuilder(self.reader, self.entry, file).margin(start, stop)
 
     def _copy_file(self, file: File, writer: ArchiveWriter) -> File:
         return replace(file, kept=writer.copy_kept(self.reader, file.kept))
