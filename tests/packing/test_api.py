@@ -10,7 +10,7 @@ import pytest
 import ecgarc
 from ecgarc.block import Block
 from ecgarc.container.table_writer import StoredBlock, TableWriter
-from ecgarc.packing import encoding
+from ecgarc.packing import checked_coding
 from tests.packing.records import ecg, entries, tree, unpacked, write_database, write_record
 
 
@@ -84,7 +84,7 @@ def test_a_shared_file_is_stored_once_by_its_namesake(source, archive):
 def test_a_record_that_the_codec_fails_on_is_kept_as_bytes(source, archive, monkeypatch, fault, jobs):
     write_database(source)
     write_record(source, "p0/r3", ecg(leads=1))
-    encode_span = encoding.encode_span
+    encode_span = checked_coding.encode_span
 
     def faulty(samples, layout, target):
         parts = encode_span(samples, layout, target)
@@ -94,7 +94,7 @@ def test_a_record_that_the_codec_fails_on_is_kept_as_bytes(source, archive, monk
             raise FloatingPointError("overflow")
         return [replace(part, decoded=part.decoded + 1) for part in parts]
 
-    monkeypatch.setattr(encoding, "encode_span", faulty)
+    monkeypatch.setattr(checked_coding, "encode_span", faulty)
     with pytest.warns(ecgarc.InputWarning, match="p0/r3.hea: .*kept as bytes"):
         ecgarc.pack(source, archive, jobs=jobs)
     assert [name for name, entry in entries(archive).items() if entry.is_record and not entry.tracks] == [

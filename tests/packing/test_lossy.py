@@ -155,7 +155,7 @@ def test_a_lossy_block_that_breaks_its_promise_is_not_stored(source, archive, mo
         parts[0].decoded[0, 7] = wrong
         return parts
 
-    monkeypatch.setattr("ecgarc.packing.encoding.encode_span", faulty)
+    monkeypatch.setattr("ecgarc.packing.checked_coding.encode_span", faulty)
     write_record(source)
     with pytest.warns(ecgarc.InputWarning, match="did not keep its promise; kept as bytes"):
         ecgarc.pack(source, archive, **options)

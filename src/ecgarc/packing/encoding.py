@@ -1,7 +1,6 @@
 """The steps that turn a planned entry's source files into pieces."""
 
 import hashlib
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,11 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from ecgarc.codec import Encoded, Layout, Samples, Target, encode_span
+from ecgarc.codec import Samples
 from ecgarc.container.entries import LOOSE, NO_TRACK, WFDB, Entry, File, Recipe
 from ecgarc.container.kept import compress_kept
 from ecgarc.container.writer import ArchiveWriter
 from ecgarc.errors import Error
+from ecgarc.packing.checked_coding import encode_checked
 from ecgarc.packing.fidelity import Fidelity
 from ecgarc.packing.pieces import KeptFile, Outline, OverBudget, Span, Step, Stretch, Undecodable
 from ecgarc.packing.plans import Claim, Plan
@@ -23,7 +23,6 @@ from ecgarc.packing.tracks import (
     MAX_FRAME_SAMPLES,
     Bundle,
     Member,
-    Treatment,
     group_tracks,
     has_ecg,
 )
@@ -196,7 +195,7 @@ class _Encoder:
             for number, track in bundle.tracks.items()
         }
         sources = [self._load(member, start, stop, samples, previous) for member in bundle.members]
-        coded = coding.encode(bundle, stop - start, partial(_encode_checked, bundle, samples))
+        coded = coding.encode(bundle, stop - start, partial(encode_checked, bundle, samples))
         decoded = decoded_samples(bundle, coded)
         stretches = [
             lossy_stretch(member, decoded, patch, data) if member.lossy else stretch(member, data, patch)
@@ -261,44 +260,6 @@ def _stream_file(node: Node, file: File, writer: ArchiveWriter) -> File:
 
     kept = writer.add_kept(chunks())
     return replace(file, sha256=digest.digest(), kept=kept)
-
-
-def _encode_checked(
-    bundle: Bundle, samples: Mapping[int, Samples], number: int, target: Target
-) -> list[Encoded]:
-    """The codec decodes each block from its bytes. Here those samples are held against the source's."""
-    track, original = bundle.tracks[number], samples[number]
-    try:
-        parts = encode_span(original, track.layout, target)
-    except MemoryError:
-        raise
-    except Exception as error:  # whatever one odd record does to the codec, its bytes are saved
-        raise Undecodable(f"the samples could not be coded ({error})") from error
-    at = 0
-    for part in parts:
-        expected = original[:, at : at + part.block.frames]
-        if track.treatment is Treatment.EXACT and not np.array_equal(part.decoded, expected):
-            raise Undecodable("a block did not decode to its samples")
-        if track.treatment is Treatment.LOSSY and not _is_faithful(
-            part.decoded, expected, track.layout, target
-        ):
-            raise Undecodable("a lossy block did not keep its promise")
-        at += part.block.frames
-    if at != original.shape[1]:
-        raise Undecodable("the blocks did not cover the samples")
-    return parts
-
-
-def _is_faithful(copy: Samples, original: Samples, layout: Layout, target: Target) -> bool:
-    """What holds for each lossy sample: it is invalid only where it was, and within any largest error."""
-    for lead, ours, theirs in zip(layout.leads, copy, original, strict=True):
-        if lead.invalid is not None and not np.array_equal(ours == lead.invalid, theirs == lead.invalid):
-            return False
-        if target.max_error_uv is not None:
-            largest_uv = np.abs(np.subtract(ours, theirs, dtype=np.int64)).max() * lead.uv_per_unit
-            if largest_uv > target.max_error_uv and not math.isclose(largest_uv, target.max_error_uv):
-                return False
-    return True
 
 
 @contextmanager
