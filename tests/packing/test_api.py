@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import ecgarc
-from ecgarc.container.writer import ArchiveWriter
-from ecgarc.packing import encoding
+from ecgarc.block import Block
+from ecgarc.container.table_writer import StoredBlock, TableWriter
+from ecgarc.packing import checked_coding
 from tests.packing.records import ecg, entries, tree, unpacked, write_database, write_record
 
 
@@ -83,7 +84,7 @@ def test_a_shared_file_is_stored_once_by_its_namesake(source, archive):
 def test_a_record_that_the_codec_fails_on_is_kept_as_bytes(source, archive, monkeypatch, fault, jobs):
     write_database(source)
     write_record(source, "p0/r3", ecg(leads=1))
-    encode_span = encoding.encode_span
+    encode_span = checked_coding.encode_span
 
     def faulty(samples, layout, target):
         parts = encode_span(samples, layout, target)
@@ -93,7 +94,7 @@ def test_a_record_that_the_codec_fails_on_is_kept_as_bytes(source, archive, monk
             raise FloatingPointError("overflow")
         return [replace(part, decoded=part.decoded + 1) for part in parts]
 
-    monkeypatch.setattr(encoding, "encode_span", faulty)
+    monkeypatch.setattr(checked_coding, "encode_span", faulty)
     with pytest.warns(ecgarc.InputWarning, match="p0/r3.hea: .*kept as bytes"):
         ecgarc.pack(source, archive, jobs=jobs)
     assert [name for name, entry in entries(archive).items() if entry.is_record and not entry.tracks] == [
@@ -102,14 +103,17 @@ def test_a_record_that_the_codec_fails_on_is_kept_as_bytes(source, archive, monk
     assert tree(unpacked(archive)) == tree(source)
 
 
-def test_a_block_that_goes_wrong_on_its_way_stops_the_archive(source, archive, monkeypatch):
+@pytest.mark.parametrize("fault", ["other bytes", "other block"])
+def test_a_block_that_goes_wrong_on_its_way_stops_the_archive(source, archive, monkeypatch, fault):
     write_record(source)
-    add_blocks = ArchiveWriter.add_blocks
-    monkeypatch.setattr(
-        ArchiveWriter,
-        "add_blocks",
-        lambda self, blocks: add_blocks(self, [replace(b, exact=b"x") for b in blocks]),
-    )
+    append = TableWriter.append
+
+    def faulty(table, block):
+        parts = (*block.parts[:-1], block.parts[-1][::-1])
+        other = StoredBlock.of(Block(ecg().shape[1], *parts))
+        append(table, other if fault == "other block" else StoredBlock(block.row, parts))
+
+    monkeypatch.setattr(TableWriter, "append", faulty)
     with pytest.raises(ecgarc.DamagedArchive, match="failed its own check"):
         ecgarc.pack(source, archive)
     assert list(archive.parent.iterdir()) == [source]

@@ -9,6 +9,7 @@ import ecgarc
 from ecgarc import codec
 from ecgarc.container.reader import ArchiveReader
 from ecgarc.synthetic import LEADS, UNITS_PER_MV, SyntheticEcg
+from ecgarc.text import format_bytes
 from tests.cli.running import run
 from tests.container.building import flipped
 
@@ -111,6 +112,15 @@ def test_beats_are_labelled(folder, tmp_path):
     assert "V" in expected
 
 
+def test_the_bytes_read_count_each_block_once_and_include_those_for_the_beats(folder, tmp_path):
+    with ecgarc.open(folder / "exact.ecgarc") as archive:
+        everything = archive.record().read().bytes_read
+    labelled = ecgarc.preview(folder / "exact.ecgarc", "a.svg", leads="II", prd=20, beats=True)
+    assert labelled.bytes_read == everything
+    assert f"({format_bytes(everything)} in all)" in " ".join(words(tmp_path / "a.svg"))
+    assert ecgarc.preview(folder / "exact.ecgarc", "a.csv", stop=ECG.frames).bytes_read == everything
+
+
 def test_the_overview_decodes_no_sample(folder, tmp_path, monkeypatch):
     monkeypatch.delattr(codec, "decode")
     monkeypatch.delattr(codec, "decode_preview")
@@ -150,6 +160,11 @@ def test_wrong_use_is_one_line_and_leaves_nothing(folder, tmp_path, arguments, c
     result = run("preview", folder / "exact.ecgarc", *arguments)
     assert result.status == 2 and cause in result.err and result.err.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_a_warning_for_each_piece_of_a_table_is_shown_once(folder):
+    result = run("preview", folder / "lossy.ecgarc", "--prd", "0.1", "--to", "2:00", "-o", "a.csv")
+    assert result.err.count("cannot promise") == 1
 
 
 def test_nothing_is_overwritten_without_force(folder, tmp_path):

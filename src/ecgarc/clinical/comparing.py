@@ -8,7 +8,7 @@ from functools import partial
 
 from ecgarc.analysis.measures import ErrorSums, percent
 from ecgarc.analysis.survey import Stretch, Survey, join, stretches
-from ecgarc.atomic import check_target
+from ecgarc.atomic import check_not_input, check_target
 from ecgarc.clinical.changes import beat_changes
 from ecgarc.clinical.comparison import BeatChanges, Comparison, LeadErrors, WorstMoment
 from ecgarc.clinical.leads import EcgLeads, analysis_threads, choose, usable, uv_per_physical_unit
@@ -19,7 +19,7 @@ from ecgarc.locations import StorageOptions, display
 from ecgarc.parallel import Progress, ordered_map, single_blas_thread
 from ecgarc.plots import format_of
 from ecgarc.quality import Quality
-from ecgarc.reading.record import lead_positions
+from ecgarc.reading.record import lead_positions, shown, warn_of_faults
 from ecgarc.reading.window import Lead
 
 
@@ -49,6 +49,7 @@ def compare(
         from ecgarc.clinical.worst_plot import draw_worst
 
         format_of(plot)
+        check_not_input(plot, [original, copy])
         check_target(plot, force, storage_options)
     with ExitStack() as stack:
         pair = pair_up(*pick_pair(original, copy, record, stack, storage_options), quality)
@@ -57,15 +58,14 @@ def compare(
         if plot is not None:
             page = draw_worst(pair, _worst_lead(pair, sums), result)
             page.save(plot, force=force, storage_options=storage_options)
+        warn_of_faults(pair.original, pair.copy)
     return result
 
 
 def _ecg_leads(pair: Pair, lead: str | None) -> EcgLeads | None:
     shared = [position for position in usable(pair.original) if position in pair.partners]
     if lead is not None and lead_positions(pair.original, [lead])[0] not in pair.partners:
-        raise Error(
-            f"{pair.copy._origin.shown}: the copy has no lead {lead!r}; name one that both sides have"
-        )
+        raise Error(f"{shown(pair.copy)}: the copy has no lead {lead!r}; name one that both sides have")
     return choose(pair.original, lead, shared) if shared or lead is not None else None
 
 

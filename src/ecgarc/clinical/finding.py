@@ -6,14 +6,14 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ecgarc.atomic import atomic_write, check_target
+from ecgarc.atomic import atomic_write, check_not_input, check_target
 from ecgarc.clinical import beat_files
 from ecgarc.clinical.beat_list import Beat, Beats
 from ecgarc.clinical.opening import Source, open_source, pick
 from ecgarc.errors import Error
 from ecgarc.locations import StorageOptions, display
 from ecgarc.parallel import Progress
-from ecgarc.reading.record import Leads, Record, typical_beats
+from ecgarc.reading.record import Leads, Record, checked_span, shown, typical_beats, warn_of_faults
 
 # Stored beats farther apart than this have a gap between them, not an interval.
 LONGEST_STORED_RR_S = 10
@@ -48,33 +48,35 @@ def beats(
     with ExitStack() as stack:
         chosen = pick(open_source(source, stack, storage_options), record, source)
         if (target := _target(chosen, output, annotator)) is not None:
+            check_not_input(target, [source])
             check_target(target, force, storage_options)
-        first, last = _frame(chosen, start, 0), _frame(chosen, stop, chosen.frames)
-        # This reads nothing, but refuses a bad window or an unknown rate.
-        chosen.windows(1, start=first, stop=last)
+        span = checked_span(chosen, start, stop)
         if stored:
-            found, measured_in = _stored(chosen, first, last), None
+            found, measured_in = _stored(chosen, span.start, span.stop), None
         else:
             # SciPy takes longer to load than stored beats take to read.
             from ecgarc.clinical.detection import detect
 
-            found, measured_in = detect(chosen, range(first, last), leads, lead, points, jobs, progress)
+            found, measured_in = detect(chosen, span, leads, lead, points, jobs, progress)
         written = target and display(target)
         result = Beats(
-            chosen.name, chosen.fs, first, last, measured_in, chosen.lossless, stored, written, found
+            chosen.name,
+            chosen.fs,
+            span.start,
+            span.stop,
+            measured_in,
+            chosen.lossless,
+            stored,
+            written,
+            found,
         )
+        warn_of_faults(chosen)
     if target is not None:
         with atomic_write(target, force=force, storage_options=storage_options) as file:
             file.write(
                 beat_files.csv_bytes(result) if annotator is None else beat_files.annotation_bytes(result)
             )
     return result
-
-
-def _frame(record: Record, time: int | str | None, default: int) -> int:
-    if time is None:
-        return default
-    return record.frame_at(time) if isinstance(time, str) else time
 
 
 def _target(record: Record, output: str | os.PathLike[str] | None, annotator: str | None) -> str | None:
@@ -88,12 +90,13 @@ def _target(record: Record, output: str | os.PathLike[str] | None, annotator: st
 
 
 def _stored(record: Record, start: int, stop: int) -> tuple[Beat, ...]:
+    if ecg := [at for at, lead in enumerate(record.lead_info) if lead.ecg]:
+        # This reads nothing, but refuses a missing file or segment, which would pass for a pause.
+        record.windows(1, start=start, stop=stop, leads=ecg)
     longest = math.ceil(LONGEST_STORED_RR_S * record.fs)
-    frames = np.unique(record.stored_beats(max(start - longest, 0), stop))
+    frames = record.stored_beats(max(start - longest, 0), stop)
     if not len(frames) and not typical_beats(record, start, stop):
-        raise Error(
-            f"{record._origin.shown}: has no stored beats, as only packed ECG leads do; leave out --stored"
-        )
+        raise Error(f"{shown(record)}: has no stored beats, as only packed ECG leads do; leave out --stored")
     intervals = np.diff(frames, prepend=-math.inf)
     return tuple(
         Beat(frame, None, round(1000 * interval / record.fs, 1) if interval <= longest else None)

@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import BinaryIO
 
-from ecgarc.errors import Error
-from ecgarc.locations import SUFFIX, StorageOptions, display, find_archives, local_path
+from ecgarc.container.opening import NotAnArchive
+from ecgarc.errors import DamagedArchive, Error
+from ecgarc.locations import SUFFIX, Location, StorageOptions, display, find_archives, is_url, local_path
 from ecgarc.reading.archive import Archive
 from ecgarc.reading.archive import open as open_archive
-from ecgarc.reading.loose import loose_records, open_loose
+from ecgarc.reading.loose import NoRecord, loose_records, open_loose
 from ecgarc.reading.record import Record
 from ecgarc.text import plural, some_of
-from ecgarc.wfdb_io.paths import HEADER_SUFFIX, is_header
+from ecgarc.wfdb_io.paths import is_header
 
-Source = str | os.PathLike[str] | BinaryIO | Mapping[str, Record] | Record
+Source = Location | BinaryIO | Mapping[str, Record] | Record
 Opened = Mapping[str, Record] | Record
 
 
@@ -23,29 +24,37 @@ def open_source(source: Source, stack: ExitStack, storage_options: StorageOption
     if isinstance(source, Record | Mapping):
         return source
     if isinstance(source, str | os.PathLike):
-        path = local_path(source)
-        if _is_wfdb(source):
+        if _is_folder(source):
+            return _folder_records(source, storage_options)
+        if is_header(display(source)):
             return open_loose(source, storage_options)
-        if path is not None and path.is_dir():
-            return _folder_records(source)
-    return stack.enter_context(open_archive(source, jobs=1, storage_options=storage_options))
+    try:
+        return stack.enter_context(open_archive(source, jobs=1, storage_options=storage_options))
+    except Error as error:
+        if isinstance(source, str | os.PathLike) and _may_be_wfdb(source, error):
+            with suppress(Error if is_url(source) else NoRecord):  # a server's first refusal is the cause
+                return open_loose(source, storage_options)
+        raise
 
 
-def _folder_records(folder: str | os.PathLike[str]) -> Mapping[str, Record]:
-    records = loose_records(folder)
-    if not records and (archives := find_archives(folder, missing_ok=True)):
-        raise Error(f"{display(folder)}: is a folder of archives; name one of them, such as {archives[0]}")
+def _may_be_wfdb(location: Location, as_archive: Error) -> bool:
+    if isinstance(as_archive, DamagedArchive) or display(location).lower().endswith(SUFFIX):
+        return False
+    path = local_path(location)
+    return path is None or isinstance(as_archive, NotAnArchive) or not os.path.lexists(path)
+
+
+def _folder_records(folder: Location, storage_options: StorageOptions) -> Mapping[str, Record]:
+    records = loose_records(folder, storage_options)
+    if not records and (archives := find_archives(folder, storage_options, missing_ok=True)):
+        first = display(archives[0])
+        raise Error(f"{display(folder)}: is a folder of archives; name one of them, such as {first}")
     return records
 
 
-def _is_wfdb(location: str | os.PathLike[str]) -> bool:
-    name, path = display(location), local_path(location)
-    if name.lower().endswith(SUFFIX):
-        return False
-    if is_header(name) or path is None:
-        return is_header(name)
-    stem = path.parent / path.stem if path.is_file() else path
-    return any(os.path.lexists(f"{stem}{suffix}") for suffix in (HEADER_SUFFIX, HEADER_SUFFIX.upper()))
+def _is_folder(location: Location) -> bool:
+    path = local_path(location)
+    return display(location).endswith("/") if path is None else os.path.isdir(path)  # noqa: PTH112 - Path.is_dir raises for a name that is too long
 
 
 def pick(opened: Opened, name: str | None, source: Source) -> Record:
@@ -57,10 +66,10 @@ def pick(opened: Opened, name: str | None, source: Source) -> Record:
         return next(iter(records.values()))
     if name is not None and name in records:
         return records[name]
-    shown = opened.name if isinstance(opened, Record) else display(source)
+    place = opened.name if isinstance(opened, Record) else display(source)
     listed = f" ({some_of(list(records))}); name one of them" if records else "; check the path"
     missing = "" if name is None else f"has no record {name!r}; it "
-    raise Error(f"{shown}: {missing}has {plural(len(records), 'record')}{listed}")
+    raise Error(f"{place}: {missing}has {plural(len(records), 'record')}{listed}")
 
 
 def pick_pair(
