@@ -25,7 +25,9 @@ GEOMETRIC = len(STUDENTS)  # for quantised errors that are mostly zero
 class Tables:
     """One table for each scale and fraction, then one whose only symbol is offset 0, for skipped frames."""
 
-    starts: NDArray[np.uint16]  # where the slots of each offset start; then the escape's
+    # Each offset's first slot, and 16 bits above it the one after its last; then the escape's. An offset that has no
+    # slots has the escape's here.
+    slots: NDArray[np.uint32]
     guesses: NDArray[np.uint8]  # the symbol that holds every 128th slot
 
 
@@ -39,7 +41,9 @@ def tables(shape: int) -> Tables:
     starts[:, -1] = TOTAL
     symbols = np.tile(np.arange(len(OFFSETS) + 1, dtype=np.uint8), len(starts))
     guesses = np.repeat(symbols, np.diff((starts + 127) >> 7).ravel())
-    return Tables(starts.astype(np.uint16), guesses.reshape(len(starts), -1))
+    slots = starts[:, :-1] | starts[:, 1:] << 16
+    slots = np.where(starts[:, :-1] < starts[:, 1:], slots, slots[:, -1:])
+    return Tables(slots.astype(np.uint32), guesses.reshape(len(starts), -1))
 
 
 def _scales(indexes: Integers) -> Integers:

@@ -19,7 +19,7 @@ from ecgarc.codec.source import Source
 from ecgarc.codec.types import Integers, Samples, Waves
 
 METHODS = (Plan, Rule, Stored)
-STATE_BYTES = 5
+STATE_BYTES = 4
 # A lead is cut into lanes that vector instructions code side by side. Each starts cold, and costs a state.
 MOST_LANES = 16
 FRAMES_PER_LANE = 1024

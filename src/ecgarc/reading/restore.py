@@ -12,8 +12,8 @@ from ecgarc.block import Block
 from ecgarc.codec.types import Samples
 from ecgarc.container.entries import Entry, File, Recipe
 from ecgarc.container.reader import ArchiveReader
-from ecgarc.container.table import BATCH_BYTES, batches
 from ecgarc.container.table import Row as TableRow
+from ecgarc.container.table import batches
 from ecgarc.errors import DamagedArchive
 from ecgarc.parallel import ordered_map
 from ecgarc.reading.cache import Cache
@@ -139,7 +139,7 @@ def _signal_pieces(
         for key in keys:
             source = TrackSource(access, entry, key[0])
             threads = jobs if len(keys) <= MOST_THREADED_TRACKS else 1
-            blocks = _decoded(reader, source, BATCH_BYTES // len(keys), threads)
+            blocks = _decoded(reader, source, reader.batch_bytes // len(keys), threads)
             streams[key] = _TrackStream(stack.enter_context(closing(blocks)))
         for rebuilder in rebuilders:
             yield from _margins(rebuilder, 0, rebuilder.recipe.offset)

@@ -6,18 +6,19 @@ from cython import (
     exceptval,
     nogil,
     p_double,
+    p_int,
     p_uchar,
     p_uint,
 )
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
-from cython import ushort as u16
+from cython import uint as u32
 
 from ecgarc.codec.kernels.fitting import CHUNK, SPREAD_ROWS, Fit, fit_lead
 from ecgarc.codec.kernels.lanes import Board, Lead, LeadRef, Model, ModelRef, place_taps, set_up_board
 from ecgarc.codec.kernels.predicted import put_lead, take_lead
-from ecgarc.codec.kernels.streams import LANES, STATE_BYTES, STATE_FLOOR, Stream, five_bytes, wind_up
+from ecgarc.codec.kernels.streams import LANES, STATE_BYTES, STATE_FLOOR, Stream, four_bytes, wind_up
 from ecgarc.codec.kernels.unpredicted import put_derived, put_truncated, take_derived, take_truncated
 from ecgarc.codec.kernels.vectors import RealsRef, reserve
 
@@ -38,9 +39,12 @@ def point_at(lead: LeadRef, signal: object, tolerance: i64) -> cython.void:
 @cfunc
 @exceptval(check=True)
 def use_tables(model: ModelRef, tables: object) -> cython.void:
-    starts: u16[:, ::1] = tables.starts
+    slots: u32[:, ::1] = tables.slots
     guesses: u8[:, ::1] = tables.guesses
-    model.starts, model.guesses = cython.address(starts[0, 0]), cython.address(guesses[0, 0])
+    model.slots, model.guesses = (
+        cython.cast(p_int, cython.address(slots[0, 0])),
+        cython.address(guesses[0, 0]),
+    )
 
 
 @cython.final
@@ -128,8 +132,10 @@ class Decoder:
             STATE_BYTES * lanes,
             len(data) - raw_size,
         )
-        for lane in range(lanes):
-            stream.states[lane] = five_bytes(stream.words + STATE_BYTES * lane)
+        for lane in range(LANES):
+            stream.states[lane] = (
+                four_bytes(stream.words + STATE_BYTES * lane) if lane < lanes else STATE_FLOOR
+            )
 
     def starts_cleanly(self) -> bool:
         return min([self.stream.states[lane] for lane in range(self.stream.lanes)]) >= STATE_FLOOR

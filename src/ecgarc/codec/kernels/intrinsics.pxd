@@ -11,10 +11,13 @@ cdef extern from * nogil:
     #endif
 
     typedef int ecgarc_ints __attribute__((vector_size(32), aligned(4)));
+    typedef unsigned ecgarc_unsigned __attribute__((vector_size(32)));
     typedef float ecgarc_reals __attribute__((vector_size(32), aligned(4)));
     #define ecgarc_ints_of(value) ((ecgarc_ints){0} + (int)(value))
-    #define ecgarc_reals_of(value) ((ecgarc_reals){0} + (float)(value))
+    #define ecgarc_reals_of(value) ((float)(value) - (ecgarc_reals){0})
     #define ecgarc_to_reals(ints) __builtin_convertvector(ints, ecgarc_reals)
+    #define ecgarc_to_ints(reals) __builtin_convertvector(reals, ecgarc_ints)
+    #define ecgarc_unsigned_shift(a, n) ((ecgarc_ints)((ecgarc_unsigned)(a) >> (n)))
     #define ecgarc_greater(a, b) ((a) > (b))
     #define ecgarc_element(vector, i) ((vector)[i])
     #define ecgarc_choose(mask, a, b) (((mask) & (ecgarc_ints)(a)) | (~(mask) & (ecgarc_ints)(b)))
@@ -30,22 +33,30 @@ cdef extern from * nogil:
     #define ecgarc_zip_high(a, b) ecgarc_pick(a, b, 2, 10, 3, 11, 6, 14, 7, 15)
     #define ecgarc_first_halves(a, b) ecgarc_pick(a, b, 0, 1, 2, 3, 8, 9, 10, 11)
     #define ecgarc_second_halves(a, b) ecgarc_pick(a, b, 4, 5, 6, 7, 12, 13, 14, 15)
+    #define ecgarc_up_one(a) ecgarc_pick(a, (ecgarc_ints){0}, 8, 0, 1, 2, 8, 4, 5, 6)
+    #define ecgarc_up_two(a) ecgarc_pick(a, (ecgarc_ints){0}, 8, 8, 0, 1, 8, 8, 4, 5)
+    #define ecgarc_fourth_up(a) ecgarc_pick(a, (ecgarc_ints){0}, 8, 8, 8, 8, 3, 3, 3, 3)
     #if defined(__AVX2__)
     #include <immintrin.h>
     #define ecgarc_avx2(operation, a, b) ((ecgarc_ints)operation((__m256i)(a), (__m256i)(b)))
     #define ecgarc_least(a, b) ecgarc_avx2(_mm256_min_epi32, a, b)
     #define ecgarc_most(a, b) ecgarc_avx2(_mm256_max_epi32, a, b)
     #define ecgarc_pair_products(a, b) ecgarc_avx2(_mm256_madd_epi16, a, b)
+    #define ecgarc_spread_words(words, a) ecgarc_avx2( \\
+        _mm256_permutevar8x32_epi32, _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)(words))), a)
     #define ecgarc_any(a) (!_mm256_testz_si256((__m256i)(a), (__m256i)(a)))
     #else
     #define ecgarc_least(a, b) ecgarc_choose((a) < (b), a, b)
     #define ecgarc_most(a, b) ecgarc_choose((a) > (b), a, b)
     #define ecgarc_pair_products(a, b) (((a) >> 16) * ((b) >> 16) + ((a) << 16 >> 16) * ((b) << 16 >> 16))
+    #define ecgarc_word(w, a, i) ((w)[2 * (a)[i]] | (w)[2 * (a)[i] + 1] << 8)
+    #define ecgarc_words(w, a, i) ecgarc_word(w, a, i), ecgarc_word(w, a, i + 1)
+    #define ecgarc_spread_words(w, a) ((ecgarc_ints){ \\
+        ecgarc_words(w, a, 0), ecgarc_words(w, a, 2), ecgarc_words(w, a, 4), ecgarc_words(w, a, 6)})
     #define ecgarc_any(a) (((a)[0] | (a)[1] | (a)[2] | (a)[3] | (a)[4] | (a)[5] | (a)[6] | (a)[7]) != 0)
     #endif
     """
     int top_bit "ecgarc_top_bit"(unsigned long long value)
-    void prefetch "__builtin_prefetch"(const void* address)
     bint has_avx2 "ecgarc_has_avx2"()
 
     ctypedef int Ints "ecgarc_ints"
@@ -53,6 +64,9 @@ cdef extern from * nogil:
     Ints ints "ecgarc_ints_of"(int value)
     Reals reals "ecgarc_reals_of"(float value)
     Reals to_reals "ecgarc_to_reals"(Ints values)
+    Ints to_ints "ecgarc_to_ints"(Reals values)
+    Ints unsigned_shift "ecgarc_unsigned_shift"(Ints values, int count)
+    int item "ecgarc_element"(Ints values, int index)
     float element "ecgarc_element"(Reals values, int index)
     Ints greater "ecgarc_greater"(Ints a, Ints b)  # all ones where a > b
     Ints least "ecgarc_least"(Ints a, Ints b)
@@ -64,4 +78,8 @@ cdef extern from * nogil:
     Ints zip_high "ecgarc_zip_high"(Ints a, Ints b)
     Ints first_halves "ecgarc_first_halves"(Ints a, Ints b)
     Ints second_halves "ecgarc_second_halves"(Ints a, Ints b)
+    Ints up_one "ecgarc_up_one"(Ints values)  # these two within each half, with zeros coming in
+    Ints up_two "ecgarc_up_two"(Ints values)
+    Ints fourth_up "ecgarc_fourth_up"(Ints values)  # the fourth item throughout the second half
+    Ints spread_words "ecgarc_spread_words"(unsigned char* words, Ints places)  # of eight 16-bit words
     bint any_set "ecgarc_any"(Ints values)

@@ -13,13 +13,12 @@ from cython import (
     p_int,
     p_longlong,
     p_uchar,
-    p_ushort,
 )
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64
 from cython.cimports.intrinsics import Ints, greater, ints, least, most, pair_products
-from cython.cimports.libc.string import memset
+from cython.cimports.libc.string import memchr, memset
 
 from ecgarc.codec.kernels.streams import LANES
 from ecgarc.codec.kernels.vectors import IntsRef, magnitude, reserve, saturated, transpose
@@ -65,10 +64,11 @@ Model = cython.struct(
     ],  # of each tap, from the lead's own at the same step; 31 earlier leads give at most 965 taps
     weights=i64[968],
     pairs=i64,
-    pair_places=i64[968],
-    pair_weights=i32[968],
+    pair_places=i64[520],  # in bytes
+    pair_weights=Ints[520],
     spread=i32[5],
-    starts=p_ushort,
+    factors=Ints[6],  # of the spread, as vectors; then the octave of a scale of eight
+    slots=p_int,
     guesses=p_uchar,
 )
 Trend = cython.struct(fast=Ints, slow=Ints)
@@ -152,16 +152,20 @@ def close_line(board: BoardRef, line: IntsRef) -> cython.void:
 def lay_cues(board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
     flat, guide, skipped, frames = board.flat, lead.guide, lead.skipped, board.frames
     low_bits, shift = model.low_bits, model.slope_shift
-    for frame in range(frames):
-        flat[frame] = 0 if skipped[frame] else CODED
     if guide:
-        flat[0] |= (guide[0] >> low_bits) & 255
-        for frame in range(1, frames):
+        low = cython.cast(p_int, board.centres)
+        for frame in range(frames):
             # The bits that are kept do not depend on the sign, and vector instructions lack the signed shift.
-            here = cython.cast(i32, cython.cast(u64, guide[frame]) >> low_bits)
-            rise: i32 = here - cython.cast(i32, cython.cast(u64, guide[frame - 1]) >> low_bits)
-            slope: i32 = min(max(rise >> shift, -32767), 32767)
-            flat[frame] |= (slope << 16) | (here & 255)
+            low[frame] = cython.cast(i32, cython.cast(u64, guide[frame]) >> low_bits)
+        flat[0] = CODED | (low[0] & 255)
+        for frame in range(1, frames):
+            slope: i32 = min(max((low[frame] - low[frame - 1]) >> shift, -32767), 32767)
+            flat[frame] = (slope << 16) | CODED | (low[frame] & 255)
+    else:
+        for frame in range(frames):
+            flat[frame] = CODED
+    for frame in range(frames if memchr(skipped, 1, frames) else 0):
+        flat[frame] -= CODED * skipped[frame]
     to_lanes(board, board.cues)
     slopes, cues = board.slopes, board.cues
     for at in range(2 * board.steps):
@@ -248,10 +252,12 @@ def pair_taps(model: ModelRef) -> cython.void:
         weights = cython.cast(
             i32, (model.weights[tap] << 16) | (model.weights[tap + 1] & 0xFFFF if paired else 0)
         )
-        model.pair_places[model.pairs], model.pair_weights[model.pairs] = model.places[tap], weights
+        model.pair_places[model.pairs] = 32 * model.places[tap]
+        model.pair_weights[model.pairs] = ints(weights)
         model.pairs += weights != 0
         tap += 1 + paired
-    model.pair_places[model.pairs] = model.pair_weights[model.pairs] = 0  # they are taken two at a time
+    model.pair_places[model.pairs] = 0  # they are taken two at a time
+    model.pair_weights[model.pairs] = ints(0)
 
 
 @cfunc
@@ -264,8 +270,8 @@ def predict(board: BoardRef, model: ModelRef, step: i64, out: IntsRef) -> cython
     second: Ints = ints(0)
     for group in range((model.pairs + 1) // 2 - 1, -1, -1):  # the latest values last, as they are ready last
         for pair in range(2):
-            line = own + model.pair_places[2 * group + 1 - pair]
-            weights: Ints = ints(model.pair_weights[2 * group + 1 - pair])
+            line = cython.cast(IntsRef, cython.cast(p_uchar, own) + model.pair_places[2 * group + 1 - pair])
+            weights: Ints = model.pair_weights[2 * group + 1 - pair]
             first += pair_products(line[0], weights)
             second += pair_products(line[1], weights)
     down: i32 = max(model.precision - model.shift, 0)
@@ -310,6 +316,17 @@ def track(
 @inline
 @nogil
 @exceptval(check=False)
+def spread_factors(model: ModelRef) -> cython.void:
+    for i in range(4):
+        model.factors[i] = ints(model.spread[i])
+    model.factors[4] = ints(1024 * model.spread[4] + 8)
+    model.factors[5] = ints(model.size_shift - 8)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
 def start_trends(trends: TrendRef) -> cython.void:
     for half in range(2):
         trends[half].fast = ints(1024)
@@ -343,10 +360,9 @@ def unrest_at(board: BoardRef, at: i64) -> Ints:
 @exceptval(check=False)
 def scale_index(board: BoardRef, model: ModelRef, trend: TrendRef, at: i64) -> Ints:
     """Eight steps an octave of the expected size of the error, from 1/256 of a level."""
-    scale: Ints = activity_at(board, at) * model.spread[2] + unrest_at(board, at) * model.spread[3]
-    scale += ints(1024 * model.spread[4] + 8)
-    scale += trend.fast * model.spread[0] + trend.slow * model.spread[1]
-    octaves: Ints = ints(model.size_shift - 8)
+    scale: Ints = activity_at(board, at) * model.factors[2] + unrest_at(board, at) * model.factors[3]
+    scale += trend.fast * model.factors[0] + trend.slow * model.factors[1] + model.factors[4]
+    octaves: Ints = model.factors[5]
     scale = halve(scale, 16, cython.address(octaves))
     scale = halve(scale, 8, cython.address(octaves))
     scale = halve(scale, 4, cython.address(octaves))

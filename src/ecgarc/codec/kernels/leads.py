@@ -10,6 +10,7 @@ from cython import (
     nogil,
     p_double,
     p_int,
+    p_longlong,
     p_uint,
 )
 from cython import int as i32
@@ -66,6 +67,31 @@ def mark_values(line: i32[::1], lowest: i64, counts: i32[::1]) -> None:
             counts[line[frame] - lowest] += 1
 
 
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def sum_terms(
+    lines: cython.pp_int,
+    factors: p_int,
+    terms: i64,
+    shift: cython.int,
+    offset: i64,
+    out: p_longlong,
+    count: i64,
+) -> cython.void:
+    """Two terms a pass; there is a zero after the last."""
+    passes = max((terms + 1) // 2, 1)
+    for done in range(passes):
+        first, second = lines[2 * done], lines[min(2 * done + 1, terms)]
+        a, b = factors[2 * done], factors[min(2 * done + 1, terms)]
+        for i in range(count):
+            total: i64 = (
+                cython.cast(i64, first[i]) * a + cython.cast(i64, second[i]) * b + (out[i] if done else 0)
+            )
+            out[i] = (total >> shift) + offset if done == passes - 1 else total
+
+
 def mix(
     sources: i32[:, ::1],
     start: i64,
@@ -75,22 +101,24 @@ def mix(
     out: i64[:, ::1],
 ) -> None:
     """out = ((weights @ sources[:, start:]) >> shift) + offsets, in wrapping 64-bit integers."""
+    lines = cython.declare(p_int[33])
+    factors = cython.declare(i32[33])
     with nogil:
         for tile in range((out.shape[1] + TILE - 1) // TILE):
             count = min(TILE, out.shape[1] - tile * TILE)
             for lead in range(out.shape[0]):
-                sums = cython.address(out[lead, tile * TILE])
-                for i in range(count):
-                    sums[i] = 0
+                terms: i64 = 0
+                lines[0] = cython.address(sources[0, start + tile * TILE])
                 for source in range(weights.shape[1]):
-                    weight = weights[lead, source]
-                    line = cython.address(sources[source, start + tile * TILE])
-                    if weight:
-                        for i in range(count):
-                            sums[i] += cython.cast(i64, line[i]) * weight
-                offset = offsets[lead]
-                for i in range(count):
-                    sums[i] = (sums[i] >> shift) + offset
+                    lines[terms], factors[terms] = (
+                        cython.address(sources[source, start + tile * TILE]),
+                        weights[lead, source],
+                    )
+                    terms += factors[terms] != 0
+                lines[terms], factors[terms] = lines[0], 0
+                sum_terms(
+                    lines, factors, terms, shift, offsets[lead], cython.address(out[lead, tile * TILE]), count
+                )
 
 
 def round_waves(waves: i64[:, ::1], ranges: i64[:, ::1], out: i32[:, ::1]) -> None:

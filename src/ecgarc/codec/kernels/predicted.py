@@ -7,15 +7,12 @@ from cython import (
     inline,
     nogil,
     p_int,
-    p_uchar,
     p_uint,
-    p_ushort,
 )
 from cython import int as i32
 from cython import longlong as i64
 from cython import uint as u32
-from cython import ulonglong as u64
-from cython.cimports.intrinsics import Ints, any_set, ints, least, most
+from cython.cimports.intrinsics import Ints, any_set, gather, ints, least
 
 from ecgarc.codec.kernels.lanes import (
     BoardRef,
@@ -31,24 +28,28 @@ from ecgarc.codec.kernels.lanes import (
     remember,
     restore_levels,
     scale_index,
+    spread_factors,
     start_trends,
     track,
 )
 from ecgarc.codec.kernels.streams import (
+    ALL_SLOTS,
     LANES,
     StreamRef,
-    drop_symbol,
-    next_words,
+    drop_symbols,
     put_escaped,
     put_raw,
     take_escaped,
     take_raw,
 )
+from ecgarc.codec.kernels.vectors import IntsRef
 
 MIDDLE = cython.declare(cython.const[i32], 63)
 ESCAPE = cython.declare(cython.const[i32], 127)
 
-Step = cython.struct(tables=Ints[2], raw=Ints[2], middles=Ints[2], symbols=Ints[2], places=Ints[2])
+Step = cython.struct(
+    tables=Ints[2], raw=Ints[2], middles=Ints[2], symbols=Ints[2], places=Ints[2], slots=Ints[2]
+)
 StepRef = cython.typedef(cython.pointer[Step])
 
 
@@ -56,16 +57,33 @@ StepRef = cython.typedef(cython.pointer[Step])
 @inline
 @nogil
 @exceptval(check=False)
-def put_symbols(stream: StreamRef, starts: p_ushort, now: StepRef) -> cython.void:
-    symbols, places = cython.cast(p_int, now.symbols), cython.cast(p_int, now.places)
-    slots = stream.slots + stream.slot_count
+def put_symbols(stream: StreamRef, model: ModelRef, now: StepRef) -> cython.void:
+    slots = cython.cast(IntsRef, stream.slots + stream.slot_count)
     stream.slot_count += LANES
-    for lane in range(stream.lanes):
-        entry = starts + places[lane]
-        if entry[0] == entry[1] or cython.cast(u32, symbols[lane]) >= ESCAPE:
-            entry = starts + 129 * cython.cast(p_int, now.tables)[lane] + ESCAPE
-            put_escaped(stream, symbols[lane] - MIDDLE)
-        slots[lane] = entry[0] | (entry[1] << 16)
+    for half in range(2):
+        slots[half] = gather(model.slots, cython.cast(p_int, now.places) + 8 * half)
+    if not any_set(is_escape(slots[0]) | is_escape(slots[1])):
+        return
+    for lane in range(LANES):
+        if escapes(cython.cast(p_uint, slots)[lane]):
+            put_escaped(stream, cython.cast(p_int, now.symbols)[lane] - MIDDLE)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def escapes(slots: u32) -> cython.bint:
+    """Only the escape's slots reach the last one without being all of them."""
+    return slots > ALL_SLOTS
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def is_escape(slots: Ints) -> Ints:
+    return (slots >> 31) & (slots << 16)
 
 
 @cfunc
@@ -73,22 +91,29 @@ def put_symbols(stream: StreamRef, starts: p_ushort, now: StepRef) -> cython.voi
 @nogil
 @exceptval(check=False)
 def take_symbols(stream: StreamRef, model: ModelRef, now: StepRef) -> cython.void:
-    tables, symbols = cython.cast(p_uint, now.tables), cython.cast(p_int, now.symbols)
-    first = next_words(stream)
-    cursor: p_uchar = first
-    all_starts, guesses = model.starts, model.guesses
-    for lane in range(stream.lanes):
-        state, table = stream.states[lane], cython.cast(u64, tables[lane])
-        starts = all_starts + 129 * table
-        slot = state & 32767
-        symbol: i64 = guesses[256 * table + (slot >> 7)]
-        while starts[symbol + 1] <= slot:
-            symbol += 1
-        stream.states[lane] = drop_symbol(state, starts[symbol], starts[symbol + 1], cython.address(cursor))
-        if symbol == ESCAPE:
-            symbol = take_escaped(stream) + MIDDLE
-        symbols[lane] = cython.cast(i32, symbol)
-    stream.word_at += cursor - first
+    tables, symbols, slots = (
+        cython.cast(p_uint, now.tables),
+        cython.cast(p_int, now.symbols),
+        cython.cast(p_uint, now.slots),
+    )
+    all_slots, guesses = cython.cast(p_uint, model.slots), model.guesses
+    for half in range(2):
+        now.slots[half] = cython.cast(IntsRef, stream.states)[half] & 32767
+        now.places[half] = (now.tables[half] << 8) + (now.slots[half] >> 7)
+        now.tables[half] <<= 7
+    for four in range(4):
+        for i in range(4):  # so that it is unrolled
+            lane = 4 * four + i
+            symbol: u32 = guesses[cython.cast(p_uint, now.places)[lane]]
+            while all_slots[tables[lane] + symbol] >> 16 <= slots[lane]:
+                symbol += 1
+            symbols[lane], slots[lane] = symbol, all_slots[tables[lane] + symbol]
+    for half in range(2):
+        drop_symbols(stream, half, now.slots[half])
+    if any_set(is_escape(now.slots[0]) | is_escape(now.slots[1])):
+        for lane in range(LANES):
+            if escapes(slots[lane]):
+                symbols[lane] = cython.cast(i32, take_escaped(stream) + MIDDLE)
 
 
 @cfunc
@@ -99,6 +124,7 @@ def put_lead(stream: StreamRef, board: BoardRef, lead: LeadRef, model: ModelRef)
     trends = cython.declare(Trend[2])
     now = cython.declare(Step)
     start_trends(trends)
+    spread_factors(model)
     for step in range(board.steps):
         for half in range(2):
             at = 2 * step + half
@@ -112,9 +138,11 @@ def put_lead(stream: StreamRef, board: BoardRef, lead: LeadRef, model: ModelRef)
             )
             offsets: Ints = (board.numbers[at] >> now.raw[half]) - now.middles[half]
             now.symbols[half] = (offsets & is_coded(board.cues[at])) + MIDDLE
-            now.places[half] = now.tables[half] * 129 + least(most(now.symbols[half], ints(0)), ints(ESCAPE))
+            now.places[half] = (now.tables[half] << 7) + (
+                least(now.symbols[half] | (now.symbols[half] >> 31), ints(ESCAPE)) & ESCAPE
+            )
             track(board, model, cython.address(trends[half]), at, board.numbers[at], board.centres[at])
-        put_symbols(stream, model.starts, cython.address(now))
+        put_symbols(stream, model, cython.address(now))
         if any_set(now.raw[0] | now.raw[1]):
             raw, numbers = cython.cast(p_int, now.raw), cython.cast(p_int, board.numbers + 2 * step)
             for lane in range(board.lanes):
@@ -135,10 +163,9 @@ def take_lead(stream: StreamRef, board: BoardRef, lead: LeadRef, model: ModelRef
     now = cython.declare(Step)
     exact: Ints = ints(-1 if lead.step == 1 else 0)
     start_trends(trends)
+    spread_factors(model)
     pair_taps(model)
     lay_cues(board, lead, model)
-    for half in range(2):
-        now.symbols[half] = ints(0)
     for step in range(board.steps):
         predict(board, model, step, predictions)
         for half in range(2):

@@ -92,6 +92,20 @@ def decide_plainly(coder: CoderRef, bit: cython.bint) -> cython.bint:
 @inline
 @nogil
 @exceptval(check=False)
+def settle(coder: CoderRef, model: p_int) -> cython.void:
+    model[1] += model[1] < SLOWEST
+    while coder.range < 1 << 24:
+        coder.range <<= 8
+        if coder.encoding:
+            put_byte(coder)
+        else:
+            take_byte(coder)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
 def decide(coder: CoderRef, context: i64, bit: cython.bint) -> cython.bint:
     """Code one decision. Once the coder has stopped, every decision is false and costs nothing."""
     if coder.stopped:
@@ -100,20 +114,16 @@ def decide(coder: CoderRef, context: i64, bit: cython.bint) -> cython.bint:
         return decide_plainly(coder, bit)
     model = coder.zeros + 2 * context
     bound: u64 = (coder.range >> 16) * model[0]
-    if not coder.encoding:
-        bit = coder.low >= bound
-        if coder.slack and not bit and coder.low + coder.slack >= bound:
-            coder.stopped = True
-            return False
-    taken: u64 = bound & -cython.cast(u64, bit)
-    coder.low += taken if coder.encoding else -taken
-    coder.range = coder.range - bound if bit else bound
-    model[0] += (((256 if bit else 65280) - model[0]) * RATES[model[1]]) >> 15
-    model[1] += model[1] < SLOWEST
-    while coder.range < 1 << 24:
-        coder.range <<= 8
-        if coder.encoding:
-            put_byte(coder)
-        else:
-            take_byte(coder)
-    return bit
+    if bit if coder.encoding else coder.low >= bound:
+        coder.low += bound if coder.encoding else -bound
+        coder.range -= bound
+        model[0] += ((256 - model[0]) * RATES[model[1]]) >> 15
+        settle(coder, model)
+        return True
+    if not coder.encoding and coder.low + coder.slack >= bound:
+        coder.stopped = True
+        return False
+    coder.range = bound
+    model[0] += ((65280 - model[0]) * RATES[model[1]]) >> 15
+    settle(coder, model)
+    return False

@@ -19,7 +19,8 @@ from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
 from cython import uint as u32
-from cython.cimports.intrinsics import prefetch, top_bit
+from cython import ulonglong as u64
+from cython.cimports.intrinsics import top_bit
 from cython.cimports.libc.math import sqrt
 from cython.cimports.libc.string import memset
 
@@ -32,8 +33,9 @@ from ecgarc.codec.kernels.trees import (
     Tree,
     TreeRef,
     beat_of,
+    count_pairs,
+    first_child,
     lead_of,
-    list_offspring,
     parent_index,
     plant,
     reaches,
@@ -47,7 +49,6 @@ from ecgarc.codec.kernels.vectors import reserve
 
 GRANDCHILDREN = cython.declare(cython.const[u32], 0x80000000)  # on a listed set: without the node's offspring
 HEAVIEST_PLANE = cython.declare(cython.const[i64], 9)  # higher ones stir no more, so activity fits 15 bits
-AHEAD = cython.declare(cython.const[i64], 6)  # items of a list whose states are fetched early
 
 # A context is (kind + detail) * BANDS + band.
 BANDS = cython.declare(cython.const[cython.int], 9)
@@ -79,6 +80,15 @@ def age_of(coder: CoderRef, state: u32) -> i64:
     """1 for a node that was found in this plane, 2 in the one before, and so on; 0 if it has not been."""
     found: i64 = (state >> FOUND) & 31
     return max(found - coder.plane, 0)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def weight_of(coder: CoderRef, state: u32) -> i64:
+    """About the node's magnitude, in thresholds."""
+    return (cython.cast(u64, 1) << ((state >> FOUND) & 31)) >> (coder.plane + 1)
 
 
 @cfunc
@@ -141,10 +151,9 @@ def stir_neighbours(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint) -> 
 @inline
 @nogil
 @exceptval(check=False)
-def admit(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint) -> cython.void:
+def admit(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint, value: cython.int) -> cython.void:
     """Code the sign of a coefficient that has become significant, and list it."""
     signs = 13 + 9 * sign_of((here - 1)[0]) + 3 * sign_of(here[1]) + sign_of(here[-tree.row])
-    value: cython.int = value_of(tree, node)[0] if coder.encoding else 0
     negative: cython.int = decide(coder, (SIGN + signs) * BANDS + tree.bands[time_of(node)], value < 0)
     if coder.encoding:
         tree.wanted[tree.found_count] = abs(value)
@@ -161,12 +170,14 @@ def admit(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint) -> cython.voi
 @inline
 @nogil
 @exceptval(check=False)
-def sort_pixel(coder: CoderRef, tree: TreeRef, node: u32, kind: i64) -> cython.bint:
+def sort_pixel(
+    coder: CoderRef, tree: TreeRef, node: u32, here: p_uint, source: p_int, kind: i64
+) -> cython.bint:
     """Admit a coefficient, or else list it as a pixel."""
-    here = state_of(tree, node)
+    value: cython.int = source[0] if coder.encoding else 0
     context = (kind + level_of(coder, here[0])) * BANDS + tree.bands[time_of(node)]
-    if decide(coder, context, coder.encoding != 0 and abs(value_of(tree, node)[0]) >= coder.threshold):
-        admit(coder, tree, node, here)
+    if decide(coder, context, abs(value) >= coder.threshold):
+        admit(coder, tree, node, here, value)
         return True
     tree.pixels[tree.pixel_count] = node
     tree.pixel_count += 1
@@ -181,11 +192,8 @@ def sort_pixels(coder: CoderRef, tree: TreeRef) -> cython.void:
     count: i64 = tree.pixel_count
     tree.pixel_count = 0
     for i in range(count):
-        coming = tree.pixels[min(i + AHEAD, count - 1)]
-        prefetch(state_of(tree, coming))
-        if coder.encoding:
-            prefetch(value_of(tree, coming))
-        sort_pixel(coder, tree, tree.pixels[i], LISTED)
+        node = tree.pixels[i]
+        sort_pixel(coder, tree, node, state_of(tree, node), value_of(tree, node), LISTED)
 
 
 @cfunc
@@ -212,16 +220,19 @@ def splits(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint, detail: i64)
 @inline
 @nogil
 @exceptval(check=False)
-def split_descendants(coder: CoderRef, tree: TreeRef, node: u32) -> cython.bint:
-    here = state_of(tree, node)
+def split_descendants(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint) -> cython.bint:
     detail = (level_of(coder, here[0]) >> 1) * 3 + min(age_of(coder, here[0]), 2)
     if not splits(coder, tree, node, here, DESCENDANTS + 4 * detail):
         return False
-    offspring = cython.declare(u32[8])
-    any_found: cython.bint = False
-    for i in range(list_offspring(tree, node, offspring)):
-        if state_of(tree, offspring[i])[0] & (1 << DEPTHS):
-            any_found |= sort_pixel(coder, tree, offspring[i], OFFSPRING + 12 * any_found)
+    states, values = first_child(tree, here), value_of(tree, node << 1)
+    kind: i64 = OFFSPRING
+    for child in range(cython.cast(i64, node == 0), 2 * count_pairs(tree, node)):
+        pair, time = child >> 1, child & 1
+        state, source = states + tree.pair_states[pair] + time, values + tree.pair_values[pair] + time
+        if state[0] & (1 << DEPTHS) and sort_pixel(
+            coder, tree, (node << 1) + tree.pair_nodes[pair] + time, state, source, kind
+        ):
+            kind = OFFSPRING + 12
     tree.sets[tree.set_count] = node | GRANDCHILDREN
     tree.set_count += reaches(tree, node, here[0], 2)
     return True
@@ -231,20 +242,20 @@ def split_descendants(coder: CoderRef, tree: TreeRef, node: u32) -> cython.bint:
 @inline
 @nogil
 @exceptval(check=False)
-def split_grandchildren(coder: CoderRef, tree: TreeRef, node: u32) -> cython.bint:
-    offspring = cython.declare(u32[8])
-    states = cython.declare(u32[8])
-    count = list_offspring(tree, node, offspring)
-    weight: i64 = 0
-    for i in range(count):
-        states[i] = state_of(tree, offspring[i])[0]
-        weight += (cython.cast(i64, 1) << age_of(coder, states[i])) >> 1
-    size: i64 = min(top_bit(3 * weight | 1), 5)
-    if not splits(coder, tree, node, state_of(tree, node), GRAND + 4 * size):
+def split_grandchildren(coder: CoderRef, tree: TreeRef, node: u32, here: p_uint) -> cython.bint:
+    states, pairs = first_child(tree, here), count_pairs(tree, node)
+    weight: i64 = -weight_of(coder, here[0]) if node << 1 == 0 else 0  # the root is not its own child
+    for pair in range(pairs):
+        weight += weight_of(coder, states[tree.pair_states[pair]]) + weight_of(
+            coder, states[tree.pair_states[pair] + 1]
+        )
+    if not splits(coder, tree, node, here, GRAND + 4 * min(top_bit(3 * weight | 1), 5)):
         return False
-    for i in range(count):
-        tree.sets[tree.set_count] = offspring[i]
-        tree.set_count += reaches(tree, offspring[i], states[i], 1)
+    for pair in range(pairs):
+        for time in range(2):
+            child: u32 = (node << 1) + tree.pair_nodes[pair] + time
+            tree.sets[tree.set_count] = child
+            tree.set_count += reaches(tree, child, states[tree.pair_states[pair] + time], 1) & (child != 0)
     return True
 
 
@@ -256,17 +267,13 @@ def sort_sets(coder: CoderRef, tree: TreeRef) -> cython.void:
     kept: i64 = 0
     i: i64 = 0
     while i < tree.set_count and not coder.stopped:
-        node, coming = tree.sets[i], tree.sets[min(i + AHEAD, tree.set_count - 1)]
-        for beat in range(2):
-            prefetch(state_of(tree, coming << 1) + beat * tree.row)
-            if coder.encoding:
-                prefetch(value_of(tree, coming << 1) + beat * tree.times)
-        prefetch(state_of(tree, coming))
+        node = tree.sets[i]
+        here = state_of(tree, node)
         i += 1
         if not (
-            split_grandchildren(coder, tree, node)
+            split_grandchildren(coder, tree, node, here)
             if node & GRANDCHILDREN
-            else split_descendants(coder, tree, node)
+            else split_descendants(coder, tree, node, here)
         ):
             tree.sets[kept] = node
             kept += 1
@@ -296,9 +303,11 @@ def refine(coder: CoderRef, tree: TreeRef) -> cython.void:
 @inline
 @nogil
 @exceptval(check=False)
-def walk(shared: CoderRef, trees: TreeRef, count: i64, encoding: cython.bint) -> cython.void:
+def walk(
+    shared: CoderRef, trees: TreeRef, count: i64, encoding: cython.bint, plain: cython.bint
+) -> cython.void:
     coder: Coder = shared[0]  # a copy of its own, which the compiler can keep in registers
-    coder.encoding = encoding
+    coder.encoding, coder.plain = encoding, plain
     for i in range(count):
         plant(trees + i)
     while coder.plane > 0 and not coder.stopped:
@@ -312,6 +321,19 @@ def walk(shared: CoderRef, trees: TreeRef, count: i64, encoding: cython.bint) ->
         for i in range(count):
             refine(cython.address(coder), trees + i)
     shared[0] = coder
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def walk_as(coder: CoderRef, trees: TreeRef, count: i64, encoding: cython.bint) -> cython.void:
+    """The usual cases are spelt out, so that the compiler makes a loop for each without the others."""
+    if coder.plain:
+        walk(coder, trees, count, encoding, True)
+    elif encoding:
+        walk(coder, trees, count, True, False)
+    else:
+        walk(coder, trees, count, False, False)
 
 
 @cfunc
@@ -381,7 +403,7 @@ def encode(shapes: list, cubes: list, step: i64, priors: object, most_bytes: i64
             coder.plane = max(coder.plane, top_bit(2 * (trees[i].below[0][0] // step) + 1))
         planes: i64 = coder.plane
         trace[0] = coder.error
-        walk(cython.address(coder), trees, count, True)
+        walk_as(cython.address(coder), trees, count, True)
         length: i64 = end_stream(cython.address(coder)) if planes else 0
     return planes, coder.data[:length], None if coder.plain else errors[: length + 1]
 
@@ -398,7 +420,7 @@ def decode(shapes: list, cubes: list, planes: i64, step: i64, priors: object, st
     with nogil:
         for _ in range(0 if coder.plain else 4):
             take_byte(cython.address(coder))
-        walk(cython.address(coder), trees, count, False)
+        walk_as(cython.address(coder), trees, count, False)
         for i in range(count):
             harvest(trees + i, step)
     return coder.plane

@@ -15,7 +15,6 @@ from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
 from cython import uint as u32
-from cython import ulonglong as u64
 from cython.cimports.libc.string import memcpy, memset
 
 from ecgarc.codec.kernels.vectors import reserve
@@ -34,13 +33,16 @@ Tree = cython.struct(
     times=i64,
     row=i64,
     sheet=i64,
+    pair_nodes=u32[4],  # from a first child to the first of each pair of offspring
+    pair_states=i64[4],
+    pair_values=i64[4],
     bands=p_uchar,
     live=p_uchar,
     depths=p_uchar,
     generations=u32[32],  # for each lead, the depths whose leads exist
     states=p_uint,
     values=p_int,  # what the encoder codes, or what the decoder gives
-    below=p_uint[2],  # each parent's largest magnitude among its descendants; and without its offspring
+    below=p_int[2],  # each parent's largest magnitude among its descendants; and without its offspring
     pixels=p_uint,
     sets=p_uint,
     found=p_uint,
@@ -114,28 +116,26 @@ def parent_index(tree: TreeRef, lead: i64, beat: i64, time: i64) -> i64:
 @inline
 @nogil
 @exceptval(check=False)
-def reaches(tree: TreeRef, node: u32, state: u32, generations: i32) -> cython.bint:
-    """Whether any coefficient lies at least so many generations below a node."""
-    return ((state >> DEPTHS) & tree.generations[lead_of(node)]) >> generations != 0
+def first_child(tree: TreeRef, here: p_uint) -> p_uint:
+    return here + (here - tree.states)
 
 
 @cfunc
 @inline
 @nogil
 @exceptval(check=False)
-def list_offspring(tree: TreeRef, node: u32, out: p_uint) -> i64:
-    first: u32 = (node << 1) & 0x7FFFFFFF
-    count: i64 = 0
-    for lead in range(min(2, tree.leads - lead_of(first))):
-        for beat in range(2):
-            for time in range(2):
-                out[count] = first + node_at(lead, beat, time)
-                count += (
-                    (out[count] != 0)
-                    & (beat_of(first) + beat < tree.beats)
-                    & (time_of(first) + time < tree.times)
-                )
-    return count
+def count_pairs(tree: TreeRef, node: u32) -> i64:
+    """Offspring are pairs along time. Those beyond the last beat or time lie in the border, where nothing lives."""
+    return 4 if 2 * lead_of(node) + 1 < tree.leads else 2
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def reaches(tree: TreeRef, node: u32, state: u32, generations: i32) -> cython.bint:
+    """Whether any coefficient lies at least so many generations below a node."""
+    return ((state >> DEPTHS) & tree.generations[lead_of(node)]) >> generations != 0
 
 
 @cfunc
@@ -151,11 +151,15 @@ def set_up_tree(
     )
     tree.row = tree.times + 2 * BORDER
     tree.sheet = (tree.beats + 2 * BORDER) * tree.row
+    for pair in range(4):
+        tree.pair_nodes[pair] = node_at(pair >> 1, pair & 1, 0)
+        tree.pair_states[pair] = (pair >> 1) * tree.sheet + (pair & 1) * tree.row
+        tree.pair_values[pair] = ((pair >> 1) * tree.beats + (pair & 1)) * tree.times
     places, parents = tree.leads * tree.beats * tree.times, parent_index(tree, (tree.leads + 1) >> 1, 0, 0)
     words = cython.cast(p_uint, reserve(keep, 4 * (tree.leads * tree.sheet + 5 * places + 4 * parents + 1)))
     tree.states = words + BORDER * tree.row + BORDER
-    tree.below[0] = words + tree.leads * tree.sheet
-    tree.below[1], tree.sets = tree.below[0] + parents, tree.below[0] + 2 * parents
+    tree.below[0] = cython.cast(p_int, words + tree.leads * tree.sheet)
+    tree.below[1], tree.sets = tree.below[0] + parents, cython.cast(p_uint, tree.below[0] + 2 * parents)
     tree.pixels = tree.sets + 2 * parents + 1
     tree.found, tree.magnitudes, tree.wanted = (
         tree.pixels + places,
@@ -218,12 +222,20 @@ def plant(tree: TreeRef) -> cython.void:
 @inline
 @nogil
 @exceptval(check=False)
-def raise_to_pairs(parents: p_uint, children: p_int, count: i64) -> cython.void:
+def size_at(values: p_int, at: i64) -> i32:
+    return max(values[at], -values[at])
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def raise_to_pairs(parents: p_int, children: p_int, count: i64) -> cython.void:
     for time in range(count >> 1):
-        larger: u32 = max(abs(children[2 * time]), abs(children[2 * time + 1]))
+        larger: i32 = max(size_at(children, 2 * time), size_at(children, 2 * time + 1))
         parents[time] = max(parents[time], larger)
     if count & 1:
-        parents[count >> 1] = max(parents[count >> 1], cython.cast(u32, abs(children[count - 1])))
+        parents[count >> 1] = max(parents[count >> 1], size_at(children, count - 1))
 
 
 @cfunc
@@ -240,25 +252,28 @@ def gather_row(tree: TreeRef, lead: i64, beat: i64) -> cython.void:
             grandchildren[time >> 1] = max(grandchildren[time >> 1], descendants[time])
     elif 2 * lead < tree.leads and 2 * beat < tree.beats:
         for which in range(2):
-            raise_to_pairs(
-                tree.below[which] + parent, cython.cast(p_int, descendants + own), (tree.times + 1) >> 1
-            )
+            raise_to_pairs(tree.below[which] + parent, descendants + own, (tree.times + 1) >> 1)
 
 
 @cfunc
 @nogil
 @exceptval(check=False)
 def survey(tree: TreeRef) -> double:
-    """Fill in `below`. Gives the sum of squares, exact in two halves, since far smaller errors come off it."""
+    """Fill in `below`. Gives the sum of squares."""
+    squares = cython.declare(double[16])
+    for i in range(16):
+        squares[i] = 0
     memset(tree.below[0], 0, 8 * (tree.below[1] - tree.below[0]))
-    high: u64 = 0
-    low: u64 = 0
     for lead in range(tree.leads - 1, -1, -1):
         for beat in range(tree.beats - 1, -1, -1):
             gather_row(tree, lead, beat)
-            line = value_of(tree, node_at(lead, beat, 0))
-            for time in range(tree.times):
-                square: u64 = cython.cast(i64, line[time]) * line[time]
-                high += square >> 32
-                low += square & cython.cast(u32, -1)
-    return high * 4294967296.0 + low
+    values, count = tree.values, tree.leads * tree.beats * tree.times
+    for group in range(count // 16):
+        for i in range(16):
+            squares[i] += cython.cast(double, values[16 * group + i]) * values[16 * group + i]
+    total: double = 0
+    for i in range(16):
+        total += squares[i] + (
+            cython.cast(double, values[count - 1 - i]) * values[count - 1 - i] if i < count % 16 else 0
+        )
+    return total

@@ -12,19 +12,20 @@ from cython import (
 )
 from cython import int as i32
 from cython import longlong as i64
+from cython import uint as u32
 from cython.cimports.intrinsics import top_bit
 
 from ecgarc.codec.kernels.streams import (
     ALL_SLOTS,
     LANES,
     StreamRef,
-    drop_symbol,
-    next_words,
+    drop_symbols,
     put_escaped,
     put_raw,
     take_escaped,
     take_raw,
 )
+from ecgarc.codec.kernels.vectors import IntsRef
 
 Tally = cython.struct(shares=i32[16], starts=i32[17], seen=i32)
 TallyRef = cython.typedef(cython.pointer[Tally])
@@ -68,10 +69,11 @@ def put_derived(
     for step in range((frames + lanes - 1) // lanes):
         slots = stream.slots + stream.slot_count
         stream.slot_count += LANES
-        for lane in range(lanes):
+        for lane in range(LANES):
+            slots[lane] = ALL_SLOTS
+        for lane in range(min(lanes, frames - step * lanes)):
             frame = step * lanes + lane
-            if frame >= frames or skipped[frame]:
-                slots[lane] = ALL_SLOTS
+            if skipped[frame]:
                 continue
             eighths = (predictions[frame] + 16) >> 5
             tally: TallyRef = cython.address(tallies[0]) + 2 * (eighths & 7) + (eighths < 0)
@@ -90,11 +92,12 @@ def take_derived(
     stream: StreamRef, levels: p_int, predictions: p_longlong, skipped: p_uchar, frames: i64
 ) -> cython.void:
     tallies = cython.declare(Tally[16])
+    slots = cython.declare(u32[16])
     reset_tallies(tallies)
     lanes = stream.lanes
     for step in range((frames + lanes - 1) // lanes):
-        first = next_words(stream)
-        cursor: p_uchar = first
+        for lane in range(LANES):
+            slots[lane] = ALL_SLOTS
         for lane in range(min(lanes, frames - step * lanes)):
             frame = step * lanes + lane
             if skipped[frame]:
@@ -102,18 +105,16 @@ def take_derived(
                 continue
             eighths = (predictions[frame] + 16) >> 5
             tally: TallyRef = cython.address(tallies[0]) + 2 * (eighths & 7) + (eighths < 0)
-            state = stream.states[lane]
-            slot: i32 = state & 32767
+            slot: i32 = stream.states[lane] & 32767
             symbol: i32 = -1
             for i in range(16):
                 symbol += tally.starts[i] <= slot
-            stream.states[lane] = drop_symbol(
-                state, tally.starts[symbol], tally.starts[symbol + 1], cython.address(cursor)
-            )
+            slots[lane] = tally.starts[symbol] | (tally.starts[symbol + 1] << 16)
             offset = take_escaped(stream) if symbol == 15 else symbol - 7
             levels[frame] = cython.cast(i32, (eighths >> 3) + offset)
             count_symbol(tally, symbol)
-        stream.word_at += cursor - first
+        for half in range(2):
+            drop_symbols(stream, half, cython.cast(IntsRef, slots)[half])
 
 
 @cfunc
