@@ -156,7 +156,8 @@ def _decode_lead(coder: Reader, leads: _Leads, lead: int, step: _Step) -> None:
     elif isinstance(method, Stored):
         coder.stored(levels, method.floor, method.count, leads.skipped(lead, step.held))
     else:
-        require(not (method.tolerance and (step.ladder or leads.waves is None)), "tolerance is out of place")
+        plain = not (step.ladder or method.shifts.low_bits or leads.waves is None)
+        require(plain or not method.tolerance, "tolerance is out of place")
         coder.predicted(leads.signal(lead, step.ladder, levels, step.held), method, tables(method.shape))
     leads.settle(lead, step)
 

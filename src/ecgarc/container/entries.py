@@ -129,7 +129,7 @@ class Entry:
     loss: Loss | None = None
     lossy_source: bool = False  # the source already bore the mark of a lossy copy
     lost: tuple[LostSpan, ...] = ()
-    lost_files: tuple[str, ...] = ()  # paths that salvage had to leave out
+    lost_files: tuple[str, ...] = ()  # paths, its own or borrowed, that are lost in whole or in part
     metadata: Mapping[str, Any] = field(default_factory=dict)  # the user's own JSON
     extra: Mapping[str, Any] = field(default_factory=dict)  # keys of later versions, kept when copying
 

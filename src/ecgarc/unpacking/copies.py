@@ -102,7 +102,7 @@ class Copy:
         if lost:
             outcome.warnings.append(f"{place} was salvaged: its lost spans are written as invalid samples")
         if entry.lost_files:
-            outcome.warnings.append(f"{place}: the archive lacks {some_of(entry.lost_files)}")
+            outcome.warnings.append(f"{place}: the archive lacks all or part of {some_of(entry.lost_files)}")
 
 
 def _mtime_ns(file: File) -> int | None:
