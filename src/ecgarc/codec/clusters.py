@@ -13,7 +13,7 @@ MAX_CLUSTERS = 8
 FEWEST_ROWS_TO_ORDER = 4
 # The coefficients that vary most from beat to beat decide the order. More of them shorten the stream by a few
 # percent, which is worth their time only where the stream is the whole block.
-TOUR_FEATURES = 64
+TOUR_FEATURES = 32
 LOSSY_TOUR_FEATURES = 256
 MODEL_BITS = 60  # about what a centroid model costs for each component, beyond what it saves the cube
 

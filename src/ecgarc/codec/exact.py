@@ -158,7 +158,8 @@ def _decode_lead(coder: Reader, leads: _Leads, lead: int, step: _Step) -> None:
     else:
         plain = not (step.ladder or method.shifts.low_bits or leads.waves is None)
         require(plain or not method.tolerance, "tolerance is out of place")
-        coder.predicted(leads.signal(lead, step.ladder, levels, step.held), method, tables(method.shape))
+        signal = leads.signal(lead, step.ladder, levels, step.held)
+        coder.predicted(signal.about_start() if method.steady else signal, method, tables(method.shape))
     leads.settle(lead, step)
 
 

@@ -1,6 +1,6 @@
 """A lead's plan: a linear predictor against its guide, and a model of how large its errors will be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +24,15 @@ class Signal:
     """One lead as the predictor meets it. Decoding and quantising write to `levels`."""
 
     levels: Samples
-    guide: Integers | None  # in 256ths of a level; without a preview, each level follows the last
+    guide: Integers | None  # in 256ths of a level; without one, each level follows the last
     skipped: NDArray[np.uint8]
     start: int  # the level that the first one follows
     lowest: int
     highest: int
+
+    def about_start(self) -> "Signal":
+        """With the start for a guide throughout, which suits noise better than following does."""
+        return replace(self, guide=np.full(len(self.levels), self.start << 8))
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,7 @@ class Shifts(NamedTuple):
 @dataclass(frozen=True)
 class Plan:
     tolerance: int  # the largest error allowed, in levels
+    steady: bool  # the guide is a constant, whatever the preview
     taps: Taps
     weights: list[int]
     shifts: Shifts
@@ -74,6 +79,7 @@ class Stored:
 def write_plan(out: Writer, plan: Plan) -> None:
     taps, near = plan.taps, min(plan.taps.own, NEAR_TAPS)
     out.unsigned(plan.tolerance)
+    out.bits(plan.steady, 1)
     out.bits(taps.own, 6)
     out.unsigned_list([taps.slope, *taps.cross])
     out.unsigned(plan.shifts.low_bits)
@@ -86,7 +92,7 @@ def write_plan(out: Writer, plan: Plan) -> None:
 
 
 def read_plan(fields: Reader, earlier: int) -> Plan:
-    tolerance, own = fields.unsigned(MAX_TOLERANCE), fields.bits(6)
+    tolerance, steady, own = fields.unsigned(MAX_TOLERANCE), bool(fields.bits(1)), fields.bits(6)
     slope, *cross = fields.unsigned_list(1 + earlier, MAX_REACH).tolist()
     taps, near = Taps(own, slope, tuple(cross)), min(own, NEAR_TAPS)
     shifts = Shifts(fields.unsigned(MAX_LOW_BITS), *[fields.bits(4) for _ in range(4)])
@@ -95,4 +101,6 @@ def read_plan(fields: Reader, earlier: int) -> Plan:
         weights += fields.signed_list(count, MAX_WEIGHT).tolist()
     shape = fields.bits(3)
     require(own <= MAX_OWN_TAPS and shape <= GEOMETRIC, "predictor is of no known kind")
-    return Plan(tolerance, taps, weights, shifts, shape, fields.unsigned_list(5, MAX_SPREAD_WEIGHT).tolist())
+    return Plan(
+        tolerance, steady, taps, weights, shifts, shape, fields.unsigned_list(5, MAX_SPREAD_WEIGHT).tolist()
+    )

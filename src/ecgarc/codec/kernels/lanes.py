@@ -153,7 +153,7 @@ def lay_cues(board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
     flat, guide, skipped, frames = board.flat, lead.guide, lead.skipped, board.frames
     low_bits, shift = model.low_bits, model.slope_shift
     if guide:
-        low = cython.cast(p_int, board.centres)
+        low = cython.cast(p_int, board.numbers)  # not yet in use
         for frame in range(frames):
             # The bits that are kept do not depend on the sign, and vector instructions lack the signed shift.
             low[frame] = cython.cast(i32, cython.cast(u64, guide[frame]) >> low_bits)
