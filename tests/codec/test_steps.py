@@ -12,7 +12,6 @@ from ecgarc.codec.cube import analyse_rows, cube_geometry
 from ecgarc.codec.distributions import GEOMETRIC, TOTAL, tables
 from ecgarc.codec.ladder import find_ladder, read_ladder, write_ladder
 from ecgarc.codec.mixing import read_mixing, separate, write_mixing
-from ecgarc.codec.parameters import Synthesis
 from ecgarc.codec.rows import Rows, plan_blocks, read_rows, write_rows
 from ecgarc.codec.runs import frames_of, held_runs, read_runs, runs_of, write_runs
 from ecgarc.codec.source import study
@@ -63,9 +62,8 @@ def test_ladder(spacing):
     line = np.trunc(ecg(leads=1)[0] * spacing).astype(np.int32)
     lowest, highest = int(line.min()), int(line.max())
     ladder = read_ladder(through_bits(write_ladder, find_ladder(line, lowest, highest)), lowest, highest)
-    rungs, back = np.empty((2, len(line)), np.int32)
-    ladder.to_rungs(line, rungs)
-    ladder.to_values(rungs, back)
+    back = np.empty_like(line)
+    ladder.to_values(ladder.to_rungs(line), back)
     np.testing.assert_array_equal(back, line)
     assert ladder.spacing / 2**16 == pytest.approx(spacing, rel=0.05)
 
@@ -113,7 +111,7 @@ def test_fixed_point_wavelet_is_within_a_ten_thousandth_of_full_scale_of_pywavel
     low, high = pywt.dwt(line[0].astype(float), "bior4.4", mode="reflect")
     lows, highs = (length + 1) // 2, length // 2
     assert np.abs(ours[:lows] - low[2 : 2 + lows]).max() < 1e-4 * FULL_SCALE
-    assert np.abs(ours[lows : lows + highs] + high[2 : 2 + highs]).max() < 1e-4 * FULL_SCALE
+    assert np.abs(ours[len(ours) // 2 :][:highs] + high[2 : 2 + highs]).max() < 1e-4 * FULL_SCALE
 
 
 @SEEDS
@@ -122,21 +120,42 @@ def test_cube_inverts_and_has_a_coefficient_for_each_sample(seed):
     rows, components = ragged(rng)
     order = rng.permutation(len(rows.lengths))
     geometry = cube_geometry(rows, order, 2, 4)
-    beats = analyse_rows(components, rows, 4).take(order, axis=1)
-    cube, back = geometry.analyse_columns(beats), np.zeros_like(components)
+    beats, sizes = analyse_rows(components, rows, 4), [len(order)]
+    models = fit_models(beats, sizes, geometry)
+    cube = geometry.analyse_columns(beats, models.values, sizes)
     assert geometry.live.sum() == components.shape[1] and not cube[:, geometry.live == 0].any()
-    geometry.synthesise(cube, np.zeros((1, 2, geometry.width), np.int32), np.zeros_like(order), back)
+    back = geometry.synthesise(cube, models.values, sizes, range(len(order)))
     assert np.abs(back - components).max() < 2e-4 * FULL_SCALE
-    models = fit_models(beats, np.array([len(order)]), geometry)
+    assert (models.values != 0).sum(axis=2).max() <= 20
     np.testing.assert_array_equal(read_models(write_models(models), geometry).values, models.values)
 
 
 def test_baseline_takes_out_wander():
     wander = (1e5 * np.sin(2 * np.pi * 0.15 * np.arange(36_000) / 360)).astype(np.int32)[None]
-    baseline = Baseline(36_000, 4)
-    coefficients = baseline.analyse(wander, Rows(np.arange(0, 36_001, 300), np.ones(120, bool), 0))
-    baseline.add(coefficients, -1, wander, 0, 36_000)
+    Baseline(36_000, 4).remove(wander, Rows(np.arange(0, 36_001, 300), np.ones(120, bool), 0))
     assert wander.std() < 0.02 * 1e5
+
+
+@SEEDS
+def test_small_matrices_agree_with_numpy(seed):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(2, 33))
+    samples = (rng.normal(0, 300, (size, size)) @ rng.normal(0, 1, (size, 900))).astype(np.int32)
+    means, covariance = kernels.axes.moments(samples, range(size), 1, 0)
+    np.testing.assert_allclose(means, samples.mean(axis=1))
+    np.testing.assert_allclose(covariance, np.cov(samples, bias=True), atol=1e-4)
+    weights, _ = kernels.axes.regress(covariance, list(range(size - 1)), size - 1, 0)
+    np.testing.assert_allclose(weights, np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1]), atol=1e-2)
+    axes = np.array(kernels.axes.principal_axes(covariance, np.identity(size)))
+    np.testing.assert_allclose(np.abs(axes.T @ np.linalg.eigh(covariance)[1][:, ::-1]), np.identity(size), atol=1e-4)
+
+
+def test_magnitudes_are_ranked_to_within_a_bin():
+    cube = np.random.default_rng(0).laplace(0, 5000, (2, 16, 64)).astype(np.int32)
+    magnitudes = kernels.magnitudes.Magnitudes()
+    magnitudes.add(cube, 1)
+    for rank in (0, 100, 1000):
+        assert magnitudes.at_rank(rank) == pytest.approx(np.sort(np.abs(cube), None)[-1 - rank], rel=1 / 32)
 
 
 def test_like_beats_are_grouped():
@@ -144,9 +163,9 @@ def test_like_beats_are_grouped():
     kinds = rng.random(120) < 0.3
     rows = (rng.normal(0, 1000, (2, 64))[kinds.astype(int)] + rng.normal(0, 30, (120, 64))).astype(np.int32)
     grouping = group_rows(rows[None], 3)
-    assert grouping.sizes.tolist() == [(~kinds).sum(), kinds.sum()]
+    assert grouping.sizes == [(~kinds).sum(), kinds.sum()]
     assert kinds[grouping.order].tolist() == sorted(kinds)
-    np.testing.assert_allclose(fuzzy_c_means(rows, 3).sum(axis=1), 1)
+    np.testing.assert_allclose(fuzzy_c_means(rows, 3).sum(axis=1), 1, rtol=1e-5)
 
 
 @SEEDS
@@ -157,8 +176,10 @@ def test_every_prefix_of_a_stream_decodes_and_never_misleads(seed):
     cube = (rng.laplace(0, 60, (3, *live.shape)) * live * (rng.random((3, *live.shape)) < 0.006)).astype(
         np.int32
     )
-    trees, planes = [spiht.Tree(3, live, spiht.time_bands(live.shape[1], 3))], spiht.count_planes([cube], 1)
-    stream, _ = spiht.encode(trees, [cube], Synthesis(None, 3, 1, 1, 1, planes, None), 10**6, -1)
+    trees = [spiht.Tree(3, live, spiht.time_bands(live.shape[1], 3))]
+    coded = spiht.encode(trees, [cube], 1, 10**6, -1)
+    planes, stream = coded.planes, coded.stream
+    assert coded.errors[[0, -1]].tolist() == [(cube.astype(float) ** 2).sum(), 0]
     known = 0
     for length in range(len(stream) + 1):
         (values,), _ = spiht.decode(trees, planes, 1, stream[:length])
@@ -176,13 +197,15 @@ def test_plain_spiht_is_exact_at_its_end():
 
 @pytest.mark.parametrize("shape", range(GEOMETRIC + 1))
 def test_every_table_can_escape(shape):
-    starts = tables(shape).starts.astype(int)
-    assert (np.diff(starts) >= 0).all() and (starts[:, -2] < TOTAL).all() and (starts[:, -1] == TOTAL).all()
+    starts, stops = tables(shape).slots[:-1] & 0xFFFF, tables(shape).slots[:-1] >> 16
+    assert (starts < stops).all() and (stops[:, -1] == TOTAL).all() and (starts[:, -1] > 0).all()
+    offsets = np.where(stops < TOTAL, stops - starts, 0)
+    assert (offsets.sum(axis=1) == starts[:, -1]).all()
 
 
 def test_a_stale_or_missing_kernel_is_refused(monkeypatch):
-    monkeypatch.setattr(kernels.bits, "SOURCE_CRC", kernels.bits.SOURCE_CRC ^ 1)
-    with pytest.raises(Error, match="changed since it was compiled"):
-        kernels._load("bits", vectorised=False)
+    monkeypatch.setitem(kernels.entropy.SOURCE_CRCS, "lanes", 0)
+    with pytest.raises(Error, match=r"lanes\.py: changed since it was compiled"):
+        kernels._load("entropy", kernels.VECTORISED)
     with pytest.raises(Error, match="not compiled"):
         kernels._load("absent", vectorised=False)

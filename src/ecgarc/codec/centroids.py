@@ -20,10 +20,6 @@ class Models:
     places: Integers  # that any model uses
     values: Coefficients  # clusters x components x width; at most 20 of each line are not zero
 
-    @property
-    def of_row(self) -> Integers:
-        return np.arange(len(self.sizes)).repeat(self.sizes)
-
 
 def empty_models(geometry: Geometry) -> Models:
     values = np.zeros((1, geometry.components, geometry.width), np.int32)
@@ -44,8 +40,8 @@ def write_models(models: Models) -> bytes:
     out.unsigned_list([size - 1 for size in models.sizes[1:]])
     out.bits(models.step.bit_length() - 1, 5)
     out.places(models.places, 4)
-    for levels in (models.values.take(models.places, 2) // models.step).swapaxes(0, 1):
-        out.signed_list(levels.ravel())
+    for lines in models.values.swapaxes(0, 1):
+        out.levels(lines, models.places, models.step)
     return bytes(out.finish())
 
 
@@ -55,7 +51,7 @@ def read_models(data: bytes, geometry: Geometry) -> Models:
     later = [size + 1 for size in source.unsigned_list(clusters - 1, rows).tolist()]
     require(sum(later) < rows, "centroid models do not fit its cube")
     step, places = 1 << source.bits(5), source.places(geometry.width, 4)
-    levels = [source.signed_list(clusters * len(places), LARGEST_LEVEL) for _ in range(geometry.components)]
-    values = np.zeros((clusters, geometry.components, geometry.width), np.int32)
-    values[:, :, places] = step * np.array(levels).reshape(len(levels), clusters, len(places)).swapaxes(0, 1)
+    values = np.empty((clusters, geometry.components, geometry.width), np.int32)
+    for lines in values.swapaxes(0, 1):
+        source.levels(lines, places, step, LARGEST_LEVEL)
     return Models([rows - sum(later), *later], step, places, values)

@@ -51,18 +51,16 @@ class Geometry:
     def width(self) -> int:
         return len(self.heights)
 
-    def analyse_columns(self, rows: Coefficients, models: Coefficients, model_of: Integers) -> Coefficients:
-        """From rows in time order. The row at each place of the cube first loses the model that `model_of` names."""
+    def analyse_columns(self, rows: Coefficients, models: Coefficients, sizes: list[int]) -> Coefficients:
+        """From rows in time order. Each first loses the model of its cluster; those have these sizes."""
         cube = np.empty((self.components, *self.live.shape), np.int32)
-        kernels.transforms.analyse_columns(self, rows, models, model_of, cube)
+        kernels.transforms.analyse_columns(self, rows, models, sizes, cube)
         return cube
 
-    def synthesise(
-        self, cube: Coefficients, models: Coefficients, model_of: Integers, rows: range
-    ) -> Samples:
+    def synthesise(self, cube: Coefficients, models: Coefficients, sizes: list[int], rows: range) -> Samples:
         """Back to components, of which only the frames of these rows are filled in."""
         components = np.empty((self.components, self.cuts[-1]), np.int32)
-        kernels.transforms.synthesise(self, cube, models, model_of, rows.start, rows.stop, components)
+        kernels.transforms.synthesise(self, cube, models, sizes, rows.start, rows.stop, components)
         return components
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ecgarc.codec import kernels
 from ecgarc.codec.fields import INT32, Reader, Writer
 from ecgarc.codec.ladder import ONE, Ladder
-from ecgarc.codec.types import Integers, Samples
+from ecgarc.codec.types import Samples
 
 ROUNDING_RMS = 0.8  # the error, in rungs, that rounding a lead and its sources can leave
 WEAKEST_LINK = 0.1  # and the most that the error may be of the lead's own RMS
@@ -30,7 +30,7 @@ def find_derived(samples: Samples, varying: list[int], ladders: Sequence[Ladder 
     if len(varying) < FEWEST_LEADS or samples.shape[1] < FEWEST_FRAMES:
         return found
     _, covariance = kernels.axes.moments(
-        samples, np.arange(len(samples)), 1 + samples.shape[1] // FINDING_PROBES, 0
+        samples, range(len(samples)), 1 + samples.shape[1] // FINDING_PROBES, 0
     )
     for count, lead in enumerate(varying[1:], 1):
         ladder = ladders[lead]
@@ -64,14 +64,6 @@ class Rule:
     def in_halves(self) -> bool:
         return not any(weight % (ONE // 2) for weight in self.weights)
 
-    def predict(self, values: Samples, levels: Samples) -> Integers:
-        predictions = np.empty((1, values.shape[1]), np.int64)
-        sources = levels if self.from_levels else values
-        kernels.leads.mix(
-            sources, 0, np.array([self.weights], np.int32), 8, np.array([self.intercept]), predictions
-        )
-        return predictions[0]
-
 
 @dataclass(frozen=True)
 class Choice:
@@ -93,7 +85,7 @@ def choose_rule(values: Samples, levels: Samples, lead: int, sources: list[int],
         if from_levels != to_rungs:
             lines = np.concatenate([lines[:lead], (few_levels if to_rungs else few_values)[lead:]])
         for rule in _fits(lines, sources, from_levels):
-            bits = kernels.axes.rule_bits(lines[lead], rule.predict(few_values, few_levels))
+            bits = kernels.entropy.estimate_bits(rule, lines)
             choices.append(Choice(rule, to_rungs, bits / lines.shape[1]))
     return min(choices, key=lambda choice: choice.bits_per_sample + 0.01 * choice.on_ladder)
 
@@ -101,7 +93,7 @@ def choose_rule(values: Samples, levels: Samples, lead: int, sources: list[int],
 def _fits(lines: Samples, sources: list[int], from_levels: bool) -> Iterator[Rule]:
     """Least squares for the last line: over the independent sources, then over every line from the first of them."""
     lead = len(lines) - 1
-    means, covariance = kernels.axes.moments(lines, np.arange(lead + 1), 1, 0)
+    means, covariance = kernels.axes.moments(lines, range(lead + 1), 1, 0)
     for used, snap in ((sources, True), (list(range(sources[0], lead)), False)):
         fitted = kernels.axes.regress(covariance, used, lead, RIDGE / lines.shape[1])[0]
         weights = [0] * lead

@@ -48,6 +48,9 @@ class _Leads:
             if lowest == highest:
                 self.values[lead], self.levels[lead] = lowest, 0
 
+    def sources(self, rule: Rule) -> Samples:
+        return self.levels if rule.from_levels else self.values
+
     def skipped(self, lead: int, held: Runs) -> NDArray[np.uint8]:
         skipped = np.frombuffer(bytearray(self.frames), np.uint8)
         for runs in (self.extents.invalid[lead], held):
@@ -68,7 +71,7 @@ class _Leads:
         """Turn the levels in the lead's line into values. Invalid samples hold the mean until every lead is done."""
         line, invalid = self.values[lead], self.extents.invalid[lead]
         if self.keep_levels:
-            self.levels[lead] = line
+            kernels.leads.copy(line, self.levels[lead])
         if step.ladder:
             step.ladder.to_values(line, line)
         if len(step.held):
@@ -128,12 +131,12 @@ def _encode_lead(
     held = NO_RUNS if choice else held_runs(line)
     if choice:
         method: Rule | Plan | Stored = choice.rule
-        coder.derived(levels, choice.rule.predict(leads.values, leads.levels), leads.skipped(lead, held))
+        coder.derived(choice.rule, leads.sources(choice.rule), levels, leads.skipped(lead, held))
     else:
         method = encode_lead(coder, leads.signal(lead, ladder, levels, held), predicted, tolerance)
     step = _Step(ladder, held, line[held[:, 0]].astype(np.int64), method)
     if lead < max(source.derived, default=0):  # only rules look back at it
-        leads.values[lead] = levels
+        kernels.leads.copy(levels, leads.values[lead])
         if len(held) or len(source.extents.invalid[lead]):
             leads.values[lead, leads.skipped(lead, held).view(np.bool_)] = 0
         leads.settle(lead, step)
@@ -143,7 +146,8 @@ def _encode_lead(
 def _choose_rule(leads: _Leads, source: Source, lead: int, levels: Samples) -> Choice | None:
     if lead not in source.derived:
         return None
-    leads.values[lead], leads.levels[lead] = source.bridged[lead], levels
+    kernels.leads.copy(source.bridged[lead], leads.values[lead])
+    kernels.leads.copy(levels, leads.levels[lead])
     on_ladder = source.ladders[lead] is not None
     choice = choose_rule(leads.values, leads.levels, lead, list(source.derived[lead]), on_ladder)
     return choice if choice.bits_per_sample < DEAREST_RULE_BITS else None
@@ -152,7 +156,7 @@ def _choose_rule(leads: _Leads, source: Source, lead: int, levels: Samples) -> C
 def _decode_lead(coder: Reader, leads: _Leads, lead: int, step: _Step) -> None:
     levels, method = leads.values[lead], step.method
     if isinstance(method, Rule):
-        coder.derived(levels, method.predict(leads.values, leads.levels), leads.skipped(lead, step.held))
+        coder.derived(method, leads.sources(method), levels, leads.skipped(lead, step.held))
     elif isinstance(method, Stored):
         coder.stored(levels, method.floor, method.count, leads.skipped(lead, step.held))
     else:

@@ -14,6 +14,7 @@ FIT_ROWS = 2400
 TAIL_BOUNDS = (1.595, 1.65, 1.78)
 LEVELS_PER_TYPICAL_ERROR = 5.1  # a normal error costs as much as a choice among so many times its mean size
 MOSTLY_ZERO = 0.3 * 256
+WHOLLY_FITTED = 6000  # frames; in a shorter block other costs outweigh the fit
 ROUGHNESS_PROBES = 400
 LONG_BLOCK = 12_000
 SHORT_BLOCK = 200
@@ -46,9 +47,8 @@ def encode_lead(coder: Writer, signal: Signal, earlier: int, tolerance: int) -> 
         signal = signal.about_start()
     # A level that is off by its tolerance must not wrap.
     tolerance = min(tolerance, MAX_TOLERANCE, signal.lowest + INT32, INT32 - 1 - signal.highest)
-    weights, shifts, spread, typical, tails = coder.fit(
-        signal, taps, tolerance, max(1, round(frames / FIT_ROWS))
-    )
+    stride = 1 if frames < WHOLLY_FITTED else frames // FIT_ROWS
+    weights, shifts, spread, typical, tails = coder.fit(signal, taps, tolerance, stride)
     count = signal.highest - signal.lowest + 1
     if count < LEVELS_PER_TYPICAL_ERROR * typical / 256 and not tolerance:
         coder.stored(signal.levels, signal.lowest, count, signal.skipped)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from operator import mul
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ecgarc.codec import kernels
 from ecgarc.codec.fields import Reader, Writer
@@ -36,16 +35,13 @@ class Mixing:
     def components(self) -> int:
         return len(self.independent)
 
-    def matrix(self) -> NDArray[np.int32]:
-        matrix = np.zeros((self.leads, self.components), np.int32)
-        matrix[self.independent] = scaled = self.entries << self.exponents[:, None]
-        if self.derived:
-            matrix[self.derived] = (self.derived_weights @ scaled) >> DERIVED_BITS
-        return matrix
-
     def to_waves(self, components: Samples, means: Integers, start: int, stop: int) -> Waves:
-        waves = np.empty((self.leads, stop - start), np.int64)
-        kernels.leads.mix(components, start, self.matrix(), self.shift, means << 8, waves)
+        matrix, waves = (
+            np.empty((self.leads, self.components), np.int32),
+            np.empty((self.leads, stop - start), np.int64),
+        )
+        kernels.leads.mixing_matrix(self, DERIVED_BITS, matrix)
+        kernels.leads.mix(components, start, matrix, self.shift, means, waves)
         return waves
 
 
@@ -80,11 +76,9 @@ def _principal_axes(
     source: Source, independent: list[int], derived: list[int], weights: Floats
 ) -> list[list[float]]:
     """Digital units of each independent lead for a microvolt of each component, the busiest component first."""
-    uv_per_unit = np.array([[source.uv_per_unit[lead]] for lead in independent + derived])
-    physical = np.concatenate([np.identity(len(independent)), weights]) * uv_per_unit
-    _, covariance = kernels.axes.moments(
-        source.bridged, np.array(independent), 1 + source.frames // PROBES, 1
-    )
+    lines = [[float(lead == other) for other in independent] for lead in independent] + weights.tolist()
+    physical = np.array(lines) * [[source.uv_per_unit[lead]] for lead in independent + derived]
+    _, covariance = kernels.axes.moments(source.bridged, independent, 1 + source.frames // PROBES, 1)
     return list(kernels.axes.principal_axes(covariance, physical))
 
 

@@ -94,7 +94,7 @@ def analyse(source: Source, rows: Rows, target: Target) -> Draft:
     geometry = cube_geometry(rows, grouping.order, mixing.components, levels)
     modelled = target.centroid_models and has_beats
     models = fit_models(beats, grouping.sizes, geometry) if modelled else empty_models(geometry)
-    cubes = [wander, geometry.analyse_columns(beats, models.values, models.of_row)]
+    cubes = [wander, geometry.analyse_columns(beats, models.values, models.sizes)]
     return Draft(Scaffold(rows, geometry, baseline, models), mixing, fs, ends, cubes, unit_uv)
 
 
@@ -114,7 +114,7 @@ def synthesise(scaffold: Scaffold, synthesis: Synthesis, stream: bytes, start: i
     first = max(bisect_right(cuts.data, start - margin) - 1, 0)
     last = min(bisect_left(cuts.data, stop + margin), len(cuts) - 1)
     components = scaffold.geometry.synthesise(
-        cube, scaffold.models.values, scaffold.models.of_row, range(first, last)
+        cube, scaffold.models.values, scaffold.models.sizes, range(first, last)
     )
     kernels.transforms.smooth_seams(components, cuts[first : last + 1], synthesis.ramp, threshold)
     scaffold.baseline.add(wander, components, int(cuts[first]), int(cuts[last]))

@@ -65,21 +65,11 @@ def _energy(samples: Samples, factor: int, rate: float) -> tuple[NDArray[np.floa
 
     Also gives how far each lead's QRS complexes stand above its background.
     """
-    count = samples.shape[1] // factor
-    total, (coarse, band) = np.zeros(count, np.float32), np.empty((2, count), np.float32)
-    second = round(rate)
-    clarity = np.zeros(len(samples))
-    for lead, line in enumerate(samples):
-        kernels.detection.band_energy(line, factor, _band_pass_derivative(rate), coarse, band)
-        seconds = band[: count // second * second].reshape(-1, second) if count >= second else band[None]
-        probes = seconds[:: 1 + len(seconds) // 64]
-        peak = np.sort(probes.max(axis=1))[len(probes) * 2 // 3]
-        if peak > 0:
-            background = np.sort(probes, axis=None)[probes.size * 2 // 3]
-            clarity[lead] = peak / (background + peak / 50)
-            kernels.detection.add_scaled(band, clarity[lead] / peak, total)
-    kernels.detection.integrate(total, round(INTEGRATION_REACH_S * rate), coarse)
-    return coarse, clarity
+    total, integrated = np.empty((2, samples.shape[1] // factor), np.float32)
+    clarity = np.empty(len(samples))
+    kernels.detection.sum_energies(samples, factor, _band_pass_derivative(rate), round(rate), total, clarity)
+    kernels.detection.integrate(total, round(INTEGRATION_REACH_S * rate), integrated)
+    return integrated, clarity
 
 
 def _align(samples: Samples, fs: float, beats: Integers, clarity: Floats) -> None:

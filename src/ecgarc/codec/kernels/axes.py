@@ -10,19 +10,17 @@ from cython import (
     nogil,
     p_double,
     p_float,
-    p_int,
     p_longlong,
 )
 from cython import int as i32
 from cython import longlong as i64
-from cython.cimports.libc.math import log2, sqrt
+from cython.cimports.libc.math import sqrt
 from cython.cimports.libc.string import memset
 
 from ecgarc.codec.kernels.algebra import back_substitute, cholesky, diagonalise, multiply
 from ecgarc.codec.kernels.vectors import reserve
 
 TILE = cython.declare(cython.const[i64], 512)  # frames that stay in the first-level cache
-ESCAPE_BITS = cython.declare(cython.const[double], 16)
 
 
 @cfunc
@@ -43,15 +41,17 @@ def dot(first: p_double, second: p_double, count: i64) -> double:
     return total
 
 
-def moments(samples: i32[:, ::1], leads: i64[::1], stride: i64, lag: i64) -> tuple:
+def moments(samples: i32[:, ::1], leads: object, stride: i64, lag: i64) -> tuple:
     """The means and covariance of these leads at every `stride`th frame; with a lag of 1, of their rise to the next."""
-    size, count, keep = leads.shape[0], (samples.shape[1] - lag + stride - 1) // stride, []
+    size: i64 = len(leads)
+    count, keep = (samples.shape[1] - lag + stride - 1) // stride, []
     pitch = (count + 15) & -16
     few = cython.cast(p_double, reserve(keep, 8 * size * pitch))
     found = np.empty((size + 1, size))
     out: double[:, ::1] = found
     for i in range(size):
-        line, probes = cython.address(samples[leads[i], 0]), few + i * pitch
+        lead: i64 = leads[i]
+        line, probes = cython.address(samples[lead, 0]), few + i * pitch
         total: i64 = 0
         for at in range(count):
             value: i64 = line[at * stride + lag] - line[at * stride] * lag
@@ -81,27 +81,6 @@ def regress(covariance: double[:, ::1], sources: list, target: i64, ridge: doubl
     cholesky(matrix, size)
     back_substitute(matrix, size, count, matrix + count)
     return [matrix[i * size + count] for i in range(count)], matrix[size * size - 1]
-
-
-def rule_bits(levels: i32[::1], predictions: i64[::1]) -> float:
-    """About what a derived lead's coder would spend on these levels."""
-    counts = cython.declare(i32[256])
-    memset(counts, 0, 4 * 256)
-    for frame in range(levels.shape[0]):
-        eighths = (predictions[frame] + 16) >> 5
-        offset = levels[frame] - (eighths >> 3)
-        counts[32 * (eighths & 7) + 16 * (eighths < 0) + (offset + 7 if -7 <= offset <= 7 else 15)] += 1
-    bits: double = 0
-    for context in range(16):
-        tally: p_int = counts + 16 * context
-        total: double = 0
-        for symbol in range(16):
-            total += tally[symbol]
-        for symbol in range(16):
-            if tally[symbol]:
-                bits += tally[symbol] * log2(total / tally[symbol]) + 2
-        bits += ESCAPE_BITS * tally[15]
-    return bits
 
 
 @cfunc

@@ -97,6 +97,12 @@ class Writer:
         self.unsigned(rising.shape[0], order)
         self.unsigned_list([rising[i] - (rising[i - 1] + 1 if i else 0) for i in range(rising.shape[0])])
 
+    def levels(self, lines: cython.int[:, :], places: i64[::1], step: i64) -> None:
+        """One list of what each line holds at these places, in steps."""
+        self.signed_list(
+            [lines[line, places[i]] // step for line in range(lines.shape[0]) for i in range(places.shape[0])]
+        )
+
     def cuts(self, cuts: i64[::1]) -> None:
         """The first row's length, then the change from each to the next. The last takes the frames that are left."""
         if cuts.shape[0] > 2:
@@ -197,6 +203,14 @@ class Reader:
                 raise DamagedArchive(f"a block names place {places[i]} of {below}")
         return numbers
 
+    def levels(self, lines: cython.int[:, :], places: i64[::1], step: i64, most: i64) -> None:
+        """Fills the lines, with zeros at all other places."""
+        levels: i64[::1] = self.signed_list(lines.shape[0] * places.shape[0], most)
+        lines[:, :] = 0
+        for line in range(lines.shape[0]):
+            for i in range(places.shape[0]):
+                lines[line, places[i]] = cython.cast(cython.int, levels[line * places.shape[0] + i] * step)
+
     def cuts(self, rows: i64, frames: i64, longest: i64) -> object:
         numbers = np.empty(rows + 1, np.int64)
         cuts: i64[::1] = numbers
@@ -209,8 +223,10 @@ class Reader:
         return numbers
 
     def permutation(self, size: i64) -> object:
-        numbers = np.arange(size, dtype=np.int64)
+        numbers = np.empty(size, np.int64)
         order: i64[::1] = numbers
+        for i in range(size):
+            order[i] = i
         for i in range(size):
             width = top_bit(size - i)
             short: i64 = (2 << width) - (size - i)

@@ -13,9 +13,9 @@ from cython import (
 from cython import int as i32
 from cython import longlong as i64
 from cython.cimports.intrinsics import Reals, reals
-from cython.cimports.libc.string import memset
+from cython.cimports.libc.string import memcpy, memset
 
-from ecgarc.codec.kernels.vectors import RealsRef
+from ecgarc.codec.kernels.vectors import RealsRef, reserve
 
 TILE = cython.declare(cython.const[i64], 1024)  # values whose sums stay in the first-level cache
 
@@ -33,35 +33,96 @@ def sum_groups(line: cython.p_int, factor: i64, out: p_float, count: i64) -> cyt
         out[i] = total
 
 
-def band_energy(
-    line: i32[::1], factor: i64, taps: cython.float[::1], coarse: cython.float[::1], out: cython.float[::1]
-) -> None:
-    """Sum every `factor` frames, filter with the odd `taps` and square."""
-    count, reach = out.shape[0], taps.shape[0]
-    samples, sums, band = cython.address(line[0]), cython.address(coarse[0]), cython.address(out[0])
-    with nogil:
-        # The factors of common rates are spelt out, for the compiler to vectorise.
-        if factor == 2:
-            sum_groups(samples, 2, sums, count)
-        elif factor == 3:
-            sum_groups(samples, 3, sums, count)
-        else:
-            sum_groups(samples, factor, sums, count)
-        memset(band, 0, 4 * count)
-        for tile in range((count + TILE - 1) // TILE):
-            start, stop = max(tile * TILE, reach), min((tile + 1) * TILE, count - reach)
-            for k in range(1, reach + 1):
-                tap = taps[k - 1]
-                for i in range(start, stop):
-                    band[i] += tap * (sums[i + k] - sums[i - k])
+@cfunc
+@nogil
+@exceptval(check=False)
+def band_energy(sums: p_float, count: i64, taps: p_float, reach: i64, band: p_float) -> cython.void:
+    """Filter with one side of an odd filter, and square."""
+    memset(band, 0, 4 * count)
+    for tile in range((count + TILE - 1) // TILE):
+        start, stop = max(tile * TILE, reach), min((tile + 1) * TILE, count - reach)
+        for k in range(1, reach + 1):
+            tap = taps[k - 1]
             for i in range(start, stop):
-                band[i] *= band[i]
+                band[i] += tap * (sums[i + k] - sums[i - k])
+        for i in range(start, stop):
+            band[i] *= band[i]
 
 
-def add_scaled(line: cython.float[::1], factor: cython.float, out: cython.float[::1]) -> None:
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def as_real(bits: i32) -> cython.float:
+    value: cython.float = 0
+    memcpy(cython.address(value), cython.address(bits), 4)
+    return value
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def upper_third(values: p_float, count: i64) -> cython.float:
+    """The value at two thirds of the sorted order. None is negative, so it can be found bit by bit."""
+    found: i32 = 0
+    for place in range(30, 15, -1):  # the lower bits are worth less than one percent
+        trial = as_real(found | (1 << place))
+        below: i32 = 0
+        for i in range(count):
+            below += not values[i] >= trial
+        found |= (below <= count * 2 // 3) << place
+    return as_real(found)
+
+
+@cfunc
+@nogil
+@exceptval(check=False)
+def weigh_band(band: p_float, count: i64, second: i64, probes: p_float, total: p_float) -> double:
+    """Add the band to the total by how far its peaks stand above its background, and give that."""
+    peaks = cython.declare(cython.float[64])
+    second = min(second, count)
+    stride = 1 + count // second // 64
+    seconds = (count // second + stride - 1) // stride
+    for i in range(seconds):
+        memcpy(probes + i * second, band + i * stride * second, 4 * second)
+        peaks[i] = 0
+        for at in range(second):
+            peaks[i] = max(peaks[i], probes[i * second + at])
+    peak: double = upper_third(peaks, seconds)
+    if peak < 1e-30:
+        return 0
+    clarity = peak / (upper_third(probes, seconds * second) + peak / 50)
+    weight: cython.float = clarity / peak
+    for i in range(count):
+        total[i] += weight * band[i]
+    return clarity
+
+
+def sum_energies(
+    samples: i32[:, ::1],
+    factor: i64,
+    taps: cython.float[::1],
+    second: i64,
+    total: cython.float[::1],
+    clarity: double[::1],
+) -> None:
+    """Over groups of `factor` frames, of which `second` make a second."""
+    count, keep = total.shape[0], []
+    sums = cython.cast(p_float, reserve(keep, 8 * count))
+    band = sums + count
     with nogil:
-        for i in range(line.shape[0]):
-            out[i] += factor * line[i]
+        memset(cython.address(total[0]), 0, 4 * count)
+        for lead in range(samples.shape[0]):
+            line = cython.address(samples[lead, 0])
+            # The factors of common rates are spelt out, for the compiler to vectorise.
+            if factor == 2:
+                sum_groups(line, 2, sums, count)
+            elif factor == 3:
+                sum_groups(line, 3, sums, count)
+            else:
+                sum_groups(line, factor, sums, count)
+            band_energy(sums, count, cython.address(taps[0]), taps.shape[0], band)
+            clarity[lead] = weigh_band(band, count, second, sums, cython.address(total[0]))
 
 
 def integrate(energy: cython.float[::1], reach: i64, out: cython.float[::1]) -> None:

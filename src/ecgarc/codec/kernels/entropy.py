@@ -19,7 +19,8 @@ from ecgarc.codec.kernels.fitting import CHUNK, SPREAD_ROWS, Fit, fit_lead
 from ecgarc.codec.kernels.lanes import Board, Lead, LeadRef, Model, ModelRef, place_taps, set_up_board
 from ecgarc.codec.kernels.predicted import put_lead, take_lead
 from ecgarc.codec.kernels.streams import LANES, STATE_BYTES, STATE_FLOOR, Stream, four_bytes, wind_up
-from ecgarc.codec.kernels.unpredicted import put_derived, put_truncated, take_derived, take_truncated
+from ecgarc.codec.kernels.sums import Sum, SumRef, set_up_sum
+from ecgarc.codec.kernels.unpredicted import code_derived, put_truncated, rule_bits, take_truncated
 from ecgarc.codec.kernels.vectors import RealsRef, reserve
 
 
@@ -45,6 +46,22 @@ def use_tables(model: ModelRef, tables: object) -> cython.void:
         cython.cast(p_int, cython.address(slots[0, 0])),
         cython.address(guesses[0, 0]),
     )
+
+
+@cfunc
+@exceptval(check=True)
+def follow_rule(terms: SumRef, rule: object, sources: i32[:, ::1]) -> cython.void:
+    weights = cython.declare(i32[32])
+    for source, weight in enumerate(rule.weights):
+        weights[source] = weight
+    set_up_sum(terms, sources, weights, len(rule.weights), 8, rule.intercept)
+
+
+def estimate_bits(rule: object, lines: i32[:, ::1]) -> float:
+    """For the last line, derived from those before it."""
+    terms = cython.declare(Sum)
+    follow_rule(cython.address(terms), rule, lines)
+    return rule_bits(cython.address(terms), cython.address(lines[lines.shape[0] - 1, 0]), lines.shape[1])
 
 
 @cython.final
@@ -88,14 +105,13 @@ class Encoder:
         with nogil:
             put_lead(cython.address(self.stream), board, lead, model)
 
-    def derived(self, levels: i32[::1], predictions: i64[::1], skipped: u8[::1]) -> None:
+    def derived(self, rule: object, sources: i32[:, ::1], levels: i32[::1], skipped: u8[::1]) -> None:
+        terms = cython.declare(Sum)
+        follow_rule(cython.address(terms), rule, sources)
+        line, marks = cython.address(levels[0]), cython.address(skipped[0])
         with nogil:
-            put_derived(
-                cython.address(self.stream),
-                cython.address(levels[0]),
-                cython.address(predictions[0]),
-                cython.address(skipped[0]),
-                levels.shape[0],
+            code_derived(
+                cython.address(self.stream), cython.address(terms), line, marks, levels.shape[0], True
             )
 
     def stored(self, levels: i32[::1], floor: i64, count: i64, skipped: u8[::1]) -> None:
@@ -157,14 +173,13 @@ class Decoder:
                 cython.address(model),
             )
 
-    def derived(self, levels: i32[::1], predictions: i64[::1], skipped: u8[::1]) -> None:
+    def derived(self, rule: object, sources: i32[:, ::1], levels: i32[::1], skipped: u8[::1]) -> None:
+        terms = cython.declare(Sum)
+        follow_rule(cython.address(terms), rule, sources)
+        line, marks = cython.address(levels[0]), cython.address(skipped[0])
         with nogil:
-            take_derived(
-                cython.address(self.stream),
-                cython.address(levels[0]),
-                cython.address(predictions[0]),
-                cython.address(skipped[0]),
-                levels.shape[0],
+            code_derived(
+                cython.address(self.stream), cython.address(terms), line, marks, levels.shape[0], False
             )
 
     def stored(self, levels: i32[::1], floor: i64, count: i64, skipped: u8[::1]) -> None:

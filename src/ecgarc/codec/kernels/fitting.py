@@ -13,7 +13,7 @@ from cython import (
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64
-from cython.cimports.intrinsics import Ints, Reals, ints, least_reals, reals, to_reals, top_bit
+from cython.cimports.intrinsics import Ints, Reals, ints, least_reals, most, reals, to_reals, top_bit
 from cython.cimports.libc.math import rint, sqrt
 from cython.cimports.libc.string import memset
 
@@ -243,7 +243,7 @@ def typical_error(board: BoardRef) -> double:
 @cfunc
 @nogil
 @exceptval(check=False)
-def spread_features(board: BoardRef, model: ModelRef, out: RealsRef) -> i64:
+def spread_features(board: BoardRef, model: ModelRef, floor: Ints, out: RealsRef) -> i64:
     """Now and then: the five things that `scale_index` weighs, the size that came, and whether the frame counts."""
     trends = cython.declare(Trend[2])
     start_trends(trends)
@@ -259,7 +259,10 @@ def spread_features(board: BoardRef, model: ModelRef, out: RealsRef) -> i64:
                 row = out + 7 * count
                 row[0], row[1], row[4] = to_reals(before.fast), to_reals(before.slow), reals(1024)
                 row[2], row[3] = to_reals(activity_at(board, at)), to_reals(unrest_at(board, at))
-                row[5], row[6] = to_reals((board.sizes[at] << 10) + 512), -to_reals(is_coded(board.cues[at]))
+                row[5], row[6] = (
+                    to_reals(most((board.sizes[at] << 10) + 512, floor)),
+                    -to_reals(is_coded(board.cues[at])),
+                )
                 count += 1
         wait = wait - 1 if wait else stride - 1
     return count
@@ -332,10 +335,12 @@ def measure_tails(features: RealsRef, count: i64, weights: p_double) -> double:
 @cfunc
 @nogil
 @exceptval(check=False)
-def fit_spread(board: BoardRef, model: ModelRef, fit: FitRef) -> cython.void:
+def fit_spread(board: BoardRef, model: ModelRef, fit: FitRef, exact: cython.bint) -> cython.void:
     weights = cython.declare(double[5], [24, 36, 0, 0, 4])
     model.size_shift = min(shift_for(fit.typical_error / 2), LARGEST_SHIFT)
-    count = spread_features(board, model, fit.features)
+    # Whole predictions give errors of exactly zero, which would pass for a sharp peak with long tails.
+    floor = cython.cast(i32, 1024 * min(fit.typical_error / 6, 64.0)) >> model.size_shift if exact else 0
+    count = spread_features(board, model, ints(floor), fit.features)
     for _ in range(2):
         improve_spread(fit.features, count, weights)
     fit.tails = measure_tails(fit.features, count, weights)
@@ -364,4 +369,4 @@ def fit_lead(board: BoardRef, lead: LeadRef, model: ModelRef, fit: FitRef) -> cy
         for step in range(board.steps):
             predict(board, model, step, board.centres + 2 * step)
     fit.typical_error = typical_error(board)
-    fit_spread(board, model, fit)
+    fit_spread(board, model, fit, lead.step == 1)

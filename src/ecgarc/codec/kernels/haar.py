@@ -11,6 +11,7 @@ from cython import (
 )
 from cython import int as i32
 from cython import longlong as i64
+from cython import uchar as u8
 from cython import ulonglong as u64
 from cython.cimports.intrinsics import Ints, any_set, gather, greater, ints
 from cython.cimports.libc.string import memcpy
@@ -27,6 +28,7 @@ Columns = cython.struct(
     heights=p_int,
     rows=p_int[256],  # of one component, in the order of the cube; null where a row is not wanted
     models=p_int[256],
+    clusters=u8[256],
 )
 ColumnsRef = cython.typedef(cython.pointer[Columns])
 

@@ -10,14 +10,15 @@ from cython import (
     nogil,
     p_double,
     p_int,
-    p_longlong,
     p_uint,
 )
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
 from cython import uint as u32
-from cython.cimports.libc.string import memcmp, memset
+from cython.cimports.libc.string import memcmp, memcpy, memset
+
+from ecgarc.codec.kernels.sums import Sum, add_up, set_up_sum
 
 DENSITY_PROBES = cython.declare(cython.const[i64], 6000)
 TILE = cython.declare(cython.const[i64], 1024)  # frames whose sums stay in the first-level cache
@@ -67,58 +68,40 @@ def mark_values(line: i32[::1], lowest: i64, counts: i32[::1]) -> None:
             counts[line[frame] - lowest] += 1
 
 
-@cfunc
-@inline
-@nogil
-@exceptval(check=False)
-def sum_terms(
-    lines: cython.pp_int,
-    factors: p_int,
-    terms: i64,
-    shift: cython.int,
-    offset: i64,
-    out: p_longlong,
-    count: i64,
-) -> cython.void:
-    """Two terms a pass; there is a zero after the last."""
-    passes = max((terms + 1) // 2, 1)
-    for done in range(passes):
-        first, second = lines[2 * done], lines[min(2 * done + 1, terms)]
-        a, b = factors[2 * done], factors[min(2 * done + 1, terms)]
-        for i in range(count):
-            total: i64 = (
-                cython.cast(i64, first[i]) * a + cython.cast(i64, second[i]) * b + (out[i] if done else 0)
-            )
-            out[i] = (total >> shift) + offset if done == passes - 1 else total
+def mixing_matrix(mixing: object, derived_bits: cython.int, out: i32[:, ::1]) -> None:
+    """Each lead's weight for each component."""
+    entries: i64[:, ::1] = mixing.entries
+    exponents: i64[::1] = mixing.exponents
+    weights: i64[:, :] = mixing.derived_weights
+    size = out.shape[1]
+    row: i64
+    lead: i64
+    out[:, :] = 0
+    for row, lead in enumerate(mixing.independent):
+        for component in range(size):
+            out[lead, component] = cython.cast(i32, entries[row, component] << exponents[row])
+    for row, lead in enumerate(mixing.derived):
+        for component in range(size):
+            total: i64 = 0
+            for i in range(size):
+                total += weights[row, i] * (entries[i, component] << exponents[i])
+            out[lead, component] = cython.cast(i32, total >> derived_bits)
 
 
 def mix(
-    sources: i32[:, ::1],
-    start: i64,
-    weights: i32[:, ::1],
-    shift: cython.int,
-    offsets: i64[::1],
-    out: i64[:, ::1],
+    sources: i32[:, ::1], start: i64, weights: i32[:, ::1], shift: cython.int, means: i64[:], out: i64[:, ::1]
 ) -> None:
-    """out = ((weights @ sources[:, start:]) >> shift) + offsets, in wrapping 64-bit integers."""
-    lines = cython.declare(p_int[33])
-    factors = cython.declare(i32[33])
+    """out = ((weights @ sources[:, start:]) >> shift) + 256 * means."""
+    terms = cython.declare(Sum[32])
+    for lead in range(out.shape[0]):
+        set_up_sum(
+            terms + lead, sources, cython.address(weights[lead, 0]), weights.shape[1], shift, means[lead] << 8
+        )
     with nogil:
         for tile in range((out.shape[1] + TILE - 1) // TILE):
             count = min(TILE, out.shape[1] - tile * TILE)
             for lead in range(out.shape[0]):
-                terms: i64 = 0
-                lines[0] = cython.address(sources[0, start + tile * TILE])
-                for source in range(weights.shape[1]):
-                    lines[terms], factors[terms] = (
-                        cython.address(sources[source, start + tile * TILE]),
-                        weights[lead, source],
-                    )
-                    terms += factors[terms] != 0
-                lines[terms], factors[terms] = lines[0], 0
-                sum_terms(
-                    lines, factors, terms, shift, offsets[lead], cython.address(out[lead, tile * TILE]), count
-                )
+                add_up(terms + lead, start + tile * TILE, count, cython.address(out[lead, tile * TILE]))
 
 
 def round_waves(waves: i64[:, ::1], ranges: i64[:, ::1], out: i32[:, ::1]) -> None:
@@ -144,11 +127,11 @@ def add_errors(first: p_int, second: p_int, count: i64, squares: p_double, large
         squares[i] += difference * difference
 
 
-def differences(original: i32[::1], copy: i32[::1]) -> tuple:
+def differences(original: i32[::1], other: i32[::1]) -> tuple:
     """The sum of squared differences, and the largest difference."""
     squares = cython.declare(double[16])
     largest = cython.declare(u32[16])
-    first, second, frames = cython.address(original[0]), cython.address(copy[0]), original.shape[0]
+    first, second, frames = cython.address(original[0]), cython.address(other[0]), original.shape[0]
     for i in range(16):
         squares[i] = largest[i] = 0
     for group in range(frames // 16):
@@ -202,8 +185,13 @@ def share_with_next_value(line: i32[::1], lowest: i64, highest: i64) -> float:
     return followed / cython.cast(double, probes)
 
 
+def copy(line: i32[::1], out: i32[::1]) -> None:
+    """NumPy would hand the GIL over for this and for `thin`, which costs other threads more than they gain."""
+    memcpy(cython.address(out[0]), cython.address(line[0]), 4 * line.shape[0])
+
+
 def thin(samples: i32[:, ::1], leads: i64, stride: i64) -> object:
-    """Every `stride`th frame of the first leads. NumPy would hand the GIL over for so small a copy."""
+    """Every `stride`th frame of the first leads."""
     few = np.empty((leads, (samples.shape[1] + stride - 1) // stride), np.int32)
     out: i32[:, ::1] = few
     for lead in range(leads):

@@ -1,4 +1,4 @@
-"""The adaptive binary range coder under SPIHT. `decide` writes a decision in the encoder, and reads it in the decoder."""
+"""The adaptive binary range coder under SPIHT. `decide` writes a decision or reads it."""
 
 import cython
 from cython import (

@@ -37,12 +37,17 @@ def new_batch(keep: list, width: i64, levels: i64, dropped: i64) -> BatchRef:
 
 @cfunc
 @exceptval(check=True)
-def new_columns(keep: list, geometry: object) -> ColumnsRef:
+def new_columns(keep: list, geometry: object, sizes: list) -> ColumnsRef:
     reached: u8[:, ::1] = geometry.reached
     heights: i32[::1] = geometry.heights
     columns = cython.cast(ColumnsRef, reserve(keep, cython.sizeof(Columns)))
     columns.count, columns.depth, columns.width = reached.shape[0], len(geometry.live), reached.shape[1]
     columns.reached, columns.heights = cython.address(reached[0, 0]), cython.address(heights[0])
+    row: i64 = 0
+    for cluster in range(len(sizes)):
+        size: i64 = sizes[cluster]
+        memset(columns.clusters + row, cluster, size)
+        row += size
     return columns
 
 
@@ -92,17 +97,17 @@ def synthesise_lines(bands: i32[:, ::1], levels: i64, signals: i32[:, ::1]) -> N
 
 
 def analyse_columns(
-    geometry: object, rows: i32[:, :, ::1], models: i32[:, :, ::1], model_of: i64[::1], cube: i32[:, :, ::1]
+    geometry: object, rows: i32[:, :, ::1], models: i32[:, :, ::1], sizes: list, cube: i32[:, :, ::1]
 ) -> None:
     """Put the rows in their order, take away their models, and transform the columns."""
     keep = []
-    columns = new_columns(keep, geometry)
+    columns = new_columns(keep, geometry, sizes)
     order: i64[::1] = geometry.order
     with nogil:
         for signal in range(rows.shape[0]):
             for row in range(columns.count):
                 columns.rows[row] = cython.address(rows[signal, order[row], 0])
-                columns.models[row] = cython.address(models[model_of[row], signal, 0])
+                columns.models[row] = cython.address(models[columns.clusters[row], signal, 0])
             memset(cython.address(cube[signal, 0, 0]), 0, 4 * columns.depth * columns.width)
             for strip in range(columns.width // 8):
                 analyse_strip(columns, 8 * strip, cython.address(cube[signal, 0, 0]))
@@ -112,14 +117,14 @@ def synthesise(
     geometry: object,
     cube: i32[:, :, ::1],
     models: i32[:, :, ::1],
-    model_of: i64[::1],
+    sizes: list,
     first: i64,
     last: i64,
     signals: i32[:, ::1],
 ) -> None:
     """The inverse of `analyse_columns` and `analyse_rows`, for rows first..last in time order."""
     keep = []
-    columns = new_columns(keep, geometry)
+    columns = new_columns(keep, geometry, sizes)
     batch = new_batch(keep, columns.width, geometry.levels, 0)
     order: i64[::1] = geometry.order
     cuts: i64[::1] = geometry.cuts
@@ -129,7 +134,7 @@ def synthesise(
             for row in range(columns.count):
                 wanted: cython.bint = first <= order[row] < last
                 columns.rows[row] = rows + (order[row] - first) * columns.width if wanted else cython.NULL
-                columns.models[row] = cython.address(models[model_of[row], signal, 0])
+                columns.models[row] = cython.address(models[columns.clusters[row], signal, 0])
             for strip in range(columns.width // 8):
                 synthesise_strip(columns, 8 * strip, cython.address(cube[signal, 0, 0]))
             for row in range(first, last):

@@ -3,17 +3,21 @@
 import cython
 from cython import (
     cfunc,
+    double,
     exceptval,
     inline,
     nogil,
     p_int,
     p_longlong,
     p_uchar,
+    p_uint,
 )
 from cython import int as i32
 from cython import longlong as i64
 from cython import uint as u32
 from cython.cimports.intrinsics import top_bit
+from cython.cimports.libc.math import log2
+from cython.cimports.libc.string import memset
 
 from ecgarc.codec.kernels.streams import (
     ALL_SLOTS,
@@ -25,7 +29,11 @@ from ecgarc.codec.kernels.streams import (
     take_escaped,
     take_raw,
 )
+from ecgarc.codec.kernels.sums import SumRef, add_up
 from ecgarc.codec.kernels.vectors import IntsRef
+
+RULE_STEPS = cython.declare(cython.const[i64], 64)  # whose predictions are worked out together
+ESCAPE_BITS = cython.declare(cython.const[double], 16)
 
 Tally = cython.struct(shares=i32[16], starts=i32[17], seen=i32)
 TallyRef = cython.typedef(cython.pointer[Tally])
@@ -60,60 +68,115 @@ def count_symbol(tally: TallyRef, seen: i32) -> cython.void:
 @cfunc
 @nogil
 @exceptval(check=False)
-def put_derived(
-    stream: StreamRef, levels: p_int, predictions: p_longlong, skipped: p_uchar, frames: i64
-) -> cython.void:
-    tallies = cython.declare(Tally[16])
-    reset_tallies(tallies)
-    lanes = stream.lanes
-    for step in range((frames + lanes - 1) // lanes):
-        slots = stream.slots + stream.slot_count
-        stream.slot_count += LANES
-        for lane in range(LANES):
-            slots[lane] = ALL_SLOTS
-        for lane in range(min(lanes, frames - step * lanes)):
-            frame = step * lanes + lane
-            if skipped[frame]:
-                continue
-            eighths = (predictions[frame] + 16) >> 5
-            tally: TallyRef = cython.address(tallies[0]) + 2 * (eighths & 7) + (eighths < 0)
-            offset = levels[frame] - (eighths >> 3)
-            symbol = offset + 7 if -7 <= offset <= 7 else 15
-            slots[lane] = tally.starts[symbol] | (tally.starts[symbol + 1] << 16)
-            if symbol == 15:
-                put_escaped(stream, offset)
-            count_symbol(tally, symbol)
+def rule_bits(rule: SumRef, levels: p_int, frames: i64) -> double:
+    """About what coding these levels would cost."""
+    counts = cython.declare(i32[256])
+    eighths = cython.declare(i64[1024])
+    memset(counts, 0, 4 * 256)
+    for frame in range(frames):
+        if frame % 1024 == 0:
+            predict_eighths(rule, frame, min(1024, frames - frame), eighths)
+        counts[
+            16 * context_of(eighths[frame % 1024]) + symbol_of(levels[frame] - (eighths[frame % 1024] >> 3))
+        ] += 1
+    bits: double = 0
+    for context in range(16):
+        tally: p_int = counts + 16 * context
+        total: double = 0
+        for symbol in range(16):
+            total += tally[symbol]
+        for symbol in range(16):
+            if tally[symbol]:
+                bits += tally[symbol] * log2(total / tally[symbol]) + 2
+        bits += ESCAPE_BITS * tally[15]
+    return bits
 
 
 @cfunc
+@inline
 @nogil
 @exceptval(check=False)
-def take_derived(
-    stream: StreamRef, levels: p_int, predictions: p_longlong, skipped: p_uchar, frames: i64
+def predict_eighths(rule: SumRef, start: i64, count: i64, out: p_longlong) -> cython.void:
+    add_up(rule, start, count, out)
+    for i in range(count):
+        out[i] = (out[i] + 16) >> 5
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def context_of(eighths: i64) -> i64:
+    return 2 * (eighths & 7) + (eighths < 0)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def symbol_of(offset: i64) -> i32:
+    return cython.cast(i32, offset + 7) if -7 <= offset <= 7 else 15
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def put_ruled(stream: StreamRef, tally: TallyRef, offset: i64, slots: p_uint) -> cython.void:
+    symbol = symbol_of(offset)
+    slots[0] = tally.starts[symbol] | (tally.starts[symbol + 1] << 16)
+    if symbol == 15:
+        put_escaped(stream, offset)
+    count_symbol(tally, symbol)
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def take_ruled(stream: StreamRef, tally: TallyRef, slot: i32, slots: p_uint) -> i64:
+    symbol: i32 = -1
+    for i in range(16):
+        symbol += tally.starts[i] <= slot
+    slots[0] = tally.starts[symbol] | (tally.starts[symbol + 1] << 16)
+    count_symbol(tally, symbol)
+    return take_escaped(stream) if symbol == 15 else symbol - 7
+
+
+@cfunc
+@inline
+@nogil
+@exceptval(check=False)
+def code_derived(
+    stream: StreamRef, rule: SumRef, levels: p_int, skipped: p_uchar, frames: i64, encoding: cython.bint
 ) -> cython.void:
+    """The frames take the lanes' states in turn."""
     tallies = cython.declare(Tally[16])
-    slots = cython.declare(u32[16])
+    taken = cython.declare(u32[16])
+    predictions = cython.declare(i64[1024])
     reset_tallies(tallies)
     lanes = stream.lanes
     for step in range((frames + lanes - 1) // lanes):
+        first = step * lanes
+        if step % RULE_STEPS == 0:
+            predict_eighths(rule, first, min(RULE_STEPS * lanes, frames - first), predictions)
+        slots: p_uint = taken
+        if encoding:
+            slots = stream.slots + stream.slot_count
+            stream.slot_count += LANES
         for lane in range(LANES):
             slots[lane] = ALL_SLOTS
-        for lane in range(min(lanes, frames - step * lanes)):
-            frame = step * lanes + lane
-            if skipped[frame]:
-                levels[frame] = 0
-                continue
-            eighths = (predictions[frame] + 16) >> 5
-            tally: TallyRef = cython.address(tallies[0]) + 2 * (eighths & 7) + (eighths < 0)
-            slot: i32 = stream.states[lane] & 32767
-            symbol: i32 = -1
-            for i in range(16):
-                symbol += tally.starts[i] <= slot
-            slots[lane] = tally.starts[symbol] | (tally.starts[symbol + 1] << 16)
-            offset = take_escaped(stream) if symbol == 15 else symbol - 7
-            levels[frame] = cython.cast(i32, (eighths >> 3) + offset)
-            count_symbol(tally, symbol)
-        for half in range(2):
+        for lane in range(min(lanes, frames - first)):
+            eighths = predictions[step % RULE_STEPS * lanes + lane]
+            tally: TallyRef = cython.address(tallies[context_of(eighths)])
+            if encoding and not skipped[first + lane]:
+                put_ruled(stream, tally, levels[first + lane] - (eighths >> 3), slots + lane)
+            elif not skipped[first + lane]:
+                offset = take_ruled(stream, tally, stream.states[lane] & 32767, slots + lane)
+                levels[first + lane] = cython.cast(i32, (eighths >> 3) + offset)
+            elif not encoding:
+                levels[first + lane] = 0
+        for half in range(0 if encoding else 2):
             drop_symbols(stream, half, cython.cast(IntsRef, slots)[half])
 
 
