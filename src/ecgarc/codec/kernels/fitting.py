@@ -13,7 +13,7 @@ from cython import (
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64
-from cython.cimports.intrinsics import Ints, Reals, ints, least_reals, most, reals, to_reals, top_bit
+from cython.cimports.intrinsics import Ints, Reals, greater, ints, least_reals, most, reals, to_reals, top_bit
 from cython.cimports.libc.math import rint, sqrt
 from cython.cimports.libc.string import memset
 
@@ -58,6 +58,7 @@ Fit = cython.struct(
     gram=p_double,
     typical_residual=double,
     typical_error=double,
+    wholeness=double,  # 0 where errors under half a level are spread evenly, 1 where they are all near zero
     tails=double,
 )
 FitRef = cython.typedef(cython.pointer[Fit])
@@ -229,15 +230,22 @@ def quantise(board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
 @cfunc
 @nogil
 @exceptval(check=False)
-def typical_error(board: BoardRef) -> double:
+def probe_errors(board: BoardRef, fit: FitRef) -> cython.void:
     sizes: Reals = reals(0)
     counts: Reals = reals(1e-9)
+    quarters: Reals = reals(0)
+    halves: Reals = reals(1)
     stride = (board.frames // (2 * PROBES)) | 1
     for i in range((2 * board.steps + stride - 1) // stride):
         at = i * stride
-        sizes += to_reals(size_of(board.numbers[at], board.centres[at], board.cues[at]))
-        counts -= to_reals(is_coded(board.cues[at]))
-    return total_of(sizes) / total_of(counts)
+        coded: Ints = is_coded(board.cues[at])
+        errors: Ints = size_of(board.numbers[at], board.centres[at], board.cues[at])
+        sizes += to_reals(errors)
+        counts -= to_reals(coded)
+        quarters -= to_reals(greater(ints(64), errors) & coded)
+        halves -= to_reals(greater(ints(128), errors) & coded)
+    fit.typical_error = total_of(sizes) / total_of(counts)
+    fit.wholeness = max(2 * total_of(quarters) / total_of(halves) - 1, 0)
 
 
 @cfunc
@@ -338,8 +346,8 @@ def measure_tails(features: RealsRef, count: i64, weights: p_double) -> double:
 def fit_spread(board: BoardRef, model: ModelRef, fit: FitRef, exact: cython.bint) -> cython.void:
     weights = cython.declare(double[5], [24, 36, 0, 0, 4])
     model.size_shift = min(shift_for(fit.typical_error / 2), LARGEST_SHIFT)
-    # Whole predictions give errors of exactly zero, which would pass for a sharp peak with long tails.
-    floor = cython.cast(i32, 1024 * min(fit.typical_error / 6, 64.0)) >> model.size_shift if exact else 0
+    # Where predictions are whole levels, an error of zero stands for a quarter, not for a sharp peak with long tails.
+    floor = cython.cast(i32, 1024 * 64 * fit.wholeness) >> model.size_shift if exact else 0
     count = spread_features(board, model, ints(floor), fit.features)
     for _ in range(2):
         improve_spread(fit.features, count, weights)
@@ -368,5 +376,5 @@ def fit_lead(board: BoardRef, lead: LeadRef, model: ModelRef, fit: FitRef) -> cy
     else:
         for step in range(board.steps):
             predict(board, model, step, board.centres + 2 * step)
-    fit.typical_error = typical_error(board)
+    probe_errors(board, fit)
     fit_spread(board, model, fit, lead.step == 1)
