@@ -60,9 +60,7 @@ def extension(stem: str, variant: str, flags: list[str]) -> Extension:
 
 def extensions() -> list[Extension]:
     STAMPED.mkdir(parents=True, exist_ok=True)
-    found = [
-        extension(stem, "plain", []) for stem in PLAIN if not os.environ.get("FAST") or stem not in VECTORISED
-    ]
+    found = [extension(stem, "plain", []) for stem in PLAIN]
     if sysconfig.get_platform().endswith("x86_64"):
         found += [extension(stem, "avx2", AVX2_FLAGS) for stem in VECTORISED]
     return cythonize(found, include_path=[str(KERNELS)], compiler_directives=DIRECTIVES, quiet=True)

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ecgarc.errors import Error
@@ -27,9 +28,9 @@ def thread_count(jobs: int | None) -> int:
     """`jobs`, or the cores that this process may use."""
     if jobs is None:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if jobs < 1:
-        raise Error(f"jobs must be at least 1, not {jobs}: leave it out to use all cores")
-    return jobs
+    if not isinstance(jobs, Integral) or jobs < 1:
+        raise Error(f"jobs must be a whole number, at least 1, not {jobs!r}: leave it out to use all cores")
+    return int(jobs)
 
 
 class _BlasLimit:
@@ -58,7 +59,7 @@ class _BlasLimit:
                     self._limiter.restore_original_limits()
 
 
-# Encoding runs under this: BLAS's own threads would compete with ours, and could change its rounding.
+# Analysis runs under this: BLAS's own threads would compete with ours, and could change its rounding.
 single_blas_thread = _BlasLimit().held
 
 

@@ -16,7 +16,7 @@ def test_any_integers_come_back(seed):
 
 
 @pytest.mark.parametrize("ecg_track", [True, False])
-@pytest.mark.parametrize("sigma", [1, 30, 5000, 1e8])
+@pytest.mark.parametrize("sigma", [0.7, 1, 30, 5000, 1e8])
 def test_white_noise_costs_little_over_its_entropy(sigma, ecg_track):
     samples = np.random.default_rng(1).normal(0, sigma, (2, 60_000)).round().astype(np.int32)
     entropy = np.log2(2 * np.pi * np.e * (sigma**2 + 1 / 12)) / 2

@@ -147,7 +147,9 @@ def test_small_matrices_agree_with_numpy(seed):
     weights, _ = kernels.axes.regress(covariance, list(range(size - 1)), size - 1, 0)
     np.testing.assert_allclose(weights, np.linalg.solve(covariance[:-1, :-1], covariance[:-1, -1]), atol=1e-2)
     axes = np.array(kernels.axes.principal_axes(covariance, np.identity(size)))
-    np.testing.assert_allclose(np.abs(axes.T @ np.linalg.eigh(covariance)[1][:, ::-1]), np.identity(size), atol=1e-4)
+    np.testing.assert_allclose(
+        np.abs(axes.T @ np.linalg.eigh(covariance)[1][:, ::-1]), np.identity(size), atol=1e-4
+    )
 
 
 def test_magnitudes_are_ranked_to_within_a_bin():

@@ -46,6 +46,7 @@ _SIZES = {
     "excerpt_minutes": (float, "how much of each record curves, steps, spiht and threshold take"),
     "database_records": (lambda text: tuple(map(int, text.split(","))), "the counts of records in database"),
     "resting_records": (int, "the count of 12-lead records in resting"),
+    "rounds": (int, "runs of ecgarc, flac and wavpack in speed and day"),
     "repeats": (int, "runs of each short timing"),
 }
 

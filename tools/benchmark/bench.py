@@ -31,6 +31,7 @@ class Settings:
     database_records: tuple[int, ...] = (1000, 10_000, 100_000)
     resting_records: int = 300
     repeats: int = 9
+    rounds: int = 3
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,12 @@ class Bench:
             self.trip(source, THREADS)
         return path
 
-    def trip(self, source: Source, jobs: int) -> RoundTrip:
+    def trip(self, source: Source, jobs: int, turn: int = 0) -> RoundTrip:
+        """Each `turn` is a run of its own."""
         archive = self._archive_path(source)
-        return self._once((source, jobs), lambda: ecgarc_round_trip(source.folder, archive, jobs))
+        return self._once((source, jobs, turn), lambda: ecgarc_round_trip(source.folder, archive, jobs))
 
-    def peer(self, peer: Peer, source: Source) -> PeerResult:
+    def peer(self, peer: Peer, source: Source, turn: int = 0) -> PeerResult:
         """The smallest of the peer's results, over its ways to group leads."""
 
         def smallest() -> PeerResult:
@@ -108,7 +110,7 @@ class Bench:
             results = [peer_round_trip(peer, source.signals(), most, self.new_path()) for most in groupings]
             return min(results, key=lambda result: result.trip.stored_bytes)
 
-        return self._once((peer, source), smallest)
+        return self._once((peer, source, turn), smallest)
 
     def _archive_path(self, source: Source) -> Path:
         return self._once(source, lambda: self.new_path(".ecgarc"))

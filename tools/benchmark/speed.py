@@ -1,24 +1,30 @@
 """Throughput of whole commands, as ratios within one run, and their peak memory."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import cycle
+from statistics import median
 
 from tools.benchmark import peers
 from tools.benchmark.bench import Bench, Source
 from tools.benchmark.commands import RoundTrip
 from tools.benchmark.report import Cell, Result, Table
 
-_JOBS = (1, 2)
+Rates = tuple[float, float]  # of encoding and decoding
+
+_ONE, _TWO = "ecgarc -j 1", "ecgarc -j 2"
+_RIVALS = (peers.FLAC, peers.WAVPACK)
 
 
 def measure_folder(bench: Bench) -> Iterator[Result]:
     """Only the largest folder: on small ones start-up would be all that is timed."""
     largest = max(bench.sources, key=lambda source: source.samples)
-    yield _speeds(bench, largest, largest)
+    yield from _speeds(bench, largest, largest)
 
 
 def measure_day(bench: Bench) -> Iterator[Result]:
     hours = bench.settings.hours
-    yield _speeds(bench, bench.holter(hours), bench.holter(min(hours, bench.settings.peer_minutes / 60)))
+    yield from _speeds(bench, bench.holter(hours), bench.holter(min(hours, bench.settings.peer_minutes / 60)))
 
 
 def measure_memory(bench: Bench) -> Iterator[Result]:
@@ -30,28 +36,39 @@ def measure_memory(bench: Bench) -> Iterator[Result]:
     yield Table("Peak memory, MB", ["Record", "Samples", "pack", "unpack"], rows, method)
 
 
-def _speeds(bench: Bench, source: Source, peers_source: Source) -> Table:
-    rates = {f"ecgarc -j {jobs}": _rates(bench.trip(source, jobs), source) for jobs in _JOBS}
-    for peer in peers.installed():
-        rates[peer.name] = _rates(bench.peer(peer, peers_source).trip, peers_source)
-    our_encoding, our_decoding = rates["ecgarc -j 1"]
-    rows: list[list[Cell]] = [
-        [name, encoding, decoding, our_encoding / encoding, our_decoding / decoding]
-        for name, (encoding, decoding) in rates.items()
-    ]
-    (one, two) = rows[: len(_JOBS)]
-    two[3:] = one[3:] = ["", ""]
-    speedups = [ours / alone for ours, alone in zip(rates["ecgarc -j 2"], rates["ecgarc -j 1"], strict=True)]
+def _speeds(bench: Bench, source: Source, peers_source: Source) -> Iterator[Table]:
+    runs: dict[str, list[Rates]] = defaultdict(list)
+    for turn in range(1, bench.settings.rounds + 1):
+        for name, jobs in ((_ONE, 1), (_TWO, 2)):
+            runs[name].append(_rates(bench.trip(source, jobs, turn), source))
+        for peer in sorted(peers.installed(), key=lambda peer: peer not in _RIVALS):
+            if turn == 1 or peer in _RIVALS:
+                result = bench.peer(peer, peers_source, turn if peer in _RIVALS else 0)
+                runs[peer.name].append(_rates(result.trip, peers_source))
     method = (
         "Millions of samples a second, by the wall time of whole commands, start-up and files included."
-        " `pack` also decodes and compares what it wrote; the peers do not. Two threads pack"
-        f" {speedups[0]:.2f} and unpack {speedups[1]:.2f} times as fast as one."
+        " `pack` also decodes and compares what it wrote; the peers do not. ecgarc, flac and wavpack run"
+        f" {bench.settings.rounds} times, in turns; ratios are within a turn, as the median and the range."
     )
     if peers_source != source:
         method += f" The peers' rates are from a shorter record of the same kind ({peers_source.name})."
-    heads = ["Coder", "Encoding", "Decoding", "ecgarc -j 1 / this, encoding", "ecgarc -j 1 / this, decoding"]
-    return Table(f"Speed: {source.name}", heads, rows, method)
+    rows: list[list[Cell]] = []
+    for name, rates in runs.items():
+        ratios = _ratios(rates, runs[_ONE]) if name == _TWO else _ratios(runs[_ONE], rates)
+        rows.append([name, *map(median, zip(*rates, strict=True)), *(["", ""] if name == _ONE else ratios)])
+    method += " They are of `ecgarc -j 1` to each peer, and of two threads to one."
+    yield Table(
+        f"Speed: {source.name}",
+        ["Coder", "Encoding", "Decoding", "Ratio, encoding", "Ratio, decoding"],
+        rows,
+        method,
+    )
 
 
-def _rates(trip: RoundTrip, source: Source) -> tuple[float, float]:
+def _ratios(ours: list[Rates], theirs: list[Rates]) -> list[str]:
+    turns = [(a[0] / b[0], a[1] / b[1]) for a, b in zip(ours, cycle(theirs))]
+    return [f"{median(way):.2f} ({min(way):.2f}-{max(way):.2f})" for way in zip(*turns, strict=True)]
+
+
+def _rates(trip: RoundTrip, source: Source) -> Rates:
     return source.samples / 1e6 / trip.encoding.seconds, source.samples / 1e6 / trip.decoding.seconds

@@ -43,7 +43,7 @@ def command(
         report = ecgarc.unpack(
             archive,
             output,
-            records,
+            records or None,
             start=start,
             stop=stop,
             leads=split_leads(leads),

@@ -22,7 +22,7 @@ from ecgarc.packing.fidelity import Fidelity
 from ecgarc.packing.pieces import CopiedEntry, Job, Outline, Piece, Step
 from ecgarc.packing.readback import EntryKey, check_archive, entry_key
 from ecgarc.packing.report import Observer, Tally
-from ecgarc.parallel import ordered_map, single_blas_thread
+from ecgarc.parallel import ordered_map
 
 # A job up to this size runs whole on one thread, beside other jobs. A larger one is spread by spans.
 SMALL_JOB_BYTES = 4 << 20
@@ -90,13 +90,12 @@ class _Pipeline:
     def write(self, jobs: Iterable[Job], last_check: Callable[[], None]) -> Tally:
         """After a setback, the job at the head is replaced, and the few behind it start again."""
         remaining = iter(jobs)
-        with single_blas_thread():
-            while setback := self._run_until_setback(remaining):
-                self._started[0] = self._started[0].after(setback)
-                self._again.extendleft(reversed(self._started))
-                self._started.clear()
-                self._observer.advance(-self._advanced)
-                self._advanced = 0
+        while setback := self._run_until_setback(remaining):
+            self._started[0] = self._started[0].after(setback)
+            self._again.extendleft(reversed(self._started))
+            self._started.clear()
+            self._observer.advance(-self._advanced)
+            self._advanced = 0
 
         if self._tally.failures and self._output.force:
             self._spare_earlier_archive()

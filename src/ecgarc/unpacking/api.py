@@ -79,6 +79,8 @@ def unpack(
     sources: Sequence[Source] = [archive] if named is None else find_archives(named, storage_options)
     paths = [local_path(source) for source in sources if isinstance(source, str)]
     target = Target(_output_folder(named, output), force, [path for path in paths if path])
+    if records is not None and not len(records):
+        raise Error("records is empty: leave it out to unpack everything")
     selection = Selection([records] if isinstance(records, str) else records or ())
     with ExitStack() as stack:
         job = _Job(target, selection, extract, progress, storage_options)
