@@ -27,6 +27,7 @@ from block_fields import (
 
 @dataclass(frozen=True)
 class Ladder:
+    gaps: int
     spacing: int
     first: int
     rungs: list[int]
@@ -37,10 +38,11 @@ class Predictor:
     tolerance: int
     slope_reach: int
     reaches: list[int]
-    precision: int
+    low_bits: int
     shift: int
     slope_shift: int
     size_shift: int
+    precision: int
     weights: list[int]
     """The own weights, then the others."""
     own_count: int
@@ -69,7 +71,7 @@ class Plan:
     method: Predictor | Rule | Stored
 
 
-def read_plans(bits: Bits, leads: list[Lead], frames: int) -> dict[int, Plan]:
+def read_plans(bits: Bits, leads: list[Lead], frames: int, has_preview: bool) -> dict[int, Plan]:
     plans: dict[int, Plan] = {}
     for number, lead in enumerate(leads):
         if lead.varying:
@@ -77,7 +79,10 @@ def read_plans(bits: Bits, leads: list[Lead], frames: int) -> dict[int, Plan]:
             held = bits.runs(frames)
             held_values = within(bits.slist(len(held)), 2**31, "a held value")
             earlier = sum(isinstance(plan.method, Predictor) for plan in plans.values())
-            plans[number] = Plan(ladder, held, held_values, read_method(bits, number, earlier))
+            method = read_method(bits, number, earlier)
+            if isinstance(method, Predictor) and method.tolerance > 0:
+                need(has_preview and not ladder and not method.low_bits, "a lead may not have a tolerance")
+            plans[number] = Plan(ladder, held, held_values, method)
     return plans
 
 
@@ -92,7 +97,7 @@ def read_ladder(bits: Bits, lead: Lead) -> Ladder:
         d = ((phase + spacing) >> 16) + surprises.get(i, 0)
         rungs.append(rungs[i] + d)
         phase = clamp(phase + spacing - (d << 16), 0, 65535)
-    return Ladder(spacing, ((lead.lowest << 16) + (spacing >> 1)) // spacing, rungs)
+    return Ladder(gaps, spacing, ((lead.lowest << 16) + (spacing >> 1)) // spacing, rungs)
 
 
 def read_method(bits: Bits, number: int, earlier_predicted: int) -> Predictor | Rule | Stored:
@@ -107,24 +112,25 @@ def read_method(bits: Bits, number: int, earlier_predicted: int) -> Predictor | 
 
 
 def read_predictor(bits: Bits, earlier: int) -> Predictor:
-    tolerance = at_most(bits.u(), 2**31, "tolerance")
+    tolerance = at_most(bits.u(), 2**29, "tolerance")
     own_count = at_most(bits.bits(6), 36, "own count")
     slope_reach, *reaches = within(bits.ulist(1 + earlier), 15, "a predictor's reach")
-    precision = bits.bits(4)
-    shift, slope_shift, size_shift = within(bits.ulist(3), 40, "a predictor's shift")
+    low_bits = at_most(bits.u(), 24, "low bits")
+    shift, slope_shift, size_shift, precision = (bits.bits(4) for _ in range(4))
     weights = bits.slist(min(own_count, 4)) + bits.slist(max(own_count - 4, 0))
     weights += bits.slist(2 * slope_reach + sum(2 * r - 1 for r in reaches if r))
     within(weights, 32767, "a predictor's weight")
     shape = at_most(bits.bits(3), 4, "shape")
-    v = within(bits.ulist(5), 2047, "a predictor's v")
+    v = within(bits.ulist(5), 1023, "a predictor's v")
     return Predictor(
         tolerance,
         slope_reach,
         reaches,
-        precision,
+        low_bits,
         shift,
         slope_shift,
         size_shift,
+        precision,
         weights,
         own_count,
         shape,
@@ -135,12 +141,18 @@ def read_predictor(bits: Bits, earlier: int) -> Predictor:
 # Raw bits and rANS
 
 
+def lane_count(frames: int) -> int:
+    return min((frames + 1023) // 1024, 16)
+
+
 class Streams:
-    def __init__(self, raw_bytes: bytes, rans: bytes) -> None:
-        need(len(rans) >= 16 and len(rans) % 4 == 0, "an rANS stream has a wrong length")
-        self.raw_bytes, self.position = raw_bytes, 0
-        self.x, self.resting = int.from_bytes(rans[:8], "little"), int.from_bytes(rans[8:16], "little")
-        self.words = [int.from_bytes(rans[i : i + 4], "little") for i in reversed(range(16, len(rans), 4))]
+    def __init__(self, raw_bytes: bytes, rans: bytes, lanes: int) -> None:
+        need(len(rans) >= 4 * lanes and len(rans) % 2 == 0, "an rANS stream has a wrong length")
+        self.raw_bytes, self.position, self.lanes = raw_bytes, 0, lanes
+        self.states = [int.from_bytes(rans[4 * z : 4 * z + 4], "little") for z in range(lanes)]
+        need(min(self.states) >= 2**16, "an rANS state is too small")
+        self.words = [int.from_bytes(rans[i : i + 2], "little") for i in range(4 * lanes, len(rans), 2)]
+        self.words.reverse()
 
     def raw(self, n: int) -> int:
         need(self.position + n <= 8 * len(self.raw_bytes), "a block's raw bits run out")
@@ -152,18 +164,19 @@ class Streams:
     def escape(self) -> int:
         return signed(self.raw(self.raw(5) + 1))
 
-    def symbol(self, start: list[int]) -> int:
-        slot = self.x & 32767
+    def symbol(self, lane: int, start: list[int]) -> int:
+        x = self.states[lane]
+        slot = x & 32767
         k = bisect_right(start, slot) - 1
-        following = (start[k + 1] - start[k]) * (self.x >> 15) + slot - start[k]
-        if following < 2**31:
+        x = (start[k + 1] - start[k]) * (x >> 15) + slot - start[k]
+        if x < 2**16:
             need(self.words, "a block's rANS stream runs out")
-            following = (following << 32) + self.words.pop()
-        self.x, self.resting = self.resting, following
+            x = (x << 16) + self.words.pop()
+        self.states[lane] = x
         return k
 
     def check_end(self) -> None:
-        need(self.x == self.resting == 2**31 and not self.words, "a block's rANS stream does not end well")
+        need(set(self.states) == {2**16} and not self.words, "a block's rANS stream does not end well")
         need((self.position + 7) // 8 == len(self.raw_bytes), "a block has raw bits left over")
 
 
@@ -185,7 +198,7 @@ def decode_by_rule(
         e = ((total >> 8) + rule.intercept + 16) >> 5
         context = 2 * (e & 7) + (e < 0)
         share = shares[context]
-        k = streams.symbol([(share[i] >> 15) + i for i in range(16)] + [32768])
+        k = streams.symbol(f % streams.lanes, [(share[i] >> 15) + i for i in range(16)] + [32768])
         levels[f] = w32((e >> 3) + (streams.escape() if k == 15 else k - 7))
         rate = top(seen[context])
         seen[context] = min(seen[context] + 1, 512)
@@ -201,56 +214,107 @@ class Series(dict[int, int]):
         return 0
 
 
-class Predicted:
-    """What the predicted leads of a block hand on to later ones."""
+def guide_of(wave: list[int], lead: Lead, ladder: Ladder | None) -> list[int]:
+    if ladder is None:
+        return wave
+    factor = 2**36 // ladder.spacing
+    return [(w64((w - 256 * lead.lowest) * factor) >> 20) + 256 * ladder.first for w in wave]
 
-    def __init__(self, streams: Streams, has_preview: bool) -> None:
-        self.streams, self.has_preview = streams, has_preview
-        self.histories: list[Series] = []
-        self.pooled = Series()
 
-    def decode(self, p: Predictor, lead: Lead, guide: list[int], coded: list[int]) -> dict[int, int]:
-        frames = len(guide)
-        slope = Series({f: sat(w64(guide[f] - guide[f - 1]) >> p.slope_shift) for f in range(1, frames)})
-        history, size, levels = Series(), Series(), {}
-        taps = [(history, -1 - i) for i in range(p.own_count)]
-        taps += [(slope, i) for i in range(1 - p.slope_reach, p.slope_reach + 1)]
-        for earlier, r in zip(reversed(self.histories), p.reaches, strict=True):
-            taps += [(earlier, i) for i in range(1 - r, r)]
-        fast, slow, last = 1024, 1024, 0
-        for f in coded:
-            total = w32(sum(w * series[f + i] for w, (series, i) in zip(p.weights, taps, strict=True)))
-            prediction = w64(guide[f] + last + (w64(total << p.shift) >> p.precision))
-            centre = prediction if p.tolerance == 0 else 0
-            level = self.decode_level(p, centre, self.scale(p.v, fast, slow, slope, f))
-            size[f] = min(abs(w64(256 * level - centre)) >> p.size_shift, 32767)
-            fast += (16 * size[f] - fast) >> 3
-            slow += (16 * size[f] - slow) >> 6
-            if p.tolerance > 0:
-                rounded = clamp(w64(prediction + 128) >> 8, lead.lowest, lead.highest)
-                level = clamp(w64(rounded + level * (2 * p.tolerance + 1)), lead.lowest, lead.highest)
-            residual = w64(256 * level - guide[f])
-            history[f] = sat(w64(residual - last) >> p.shift)
-            if not self.has_preview:
-                last = residual
-            levels[f] = level
-        self.histories.append(history)
-        self.pooled = Series({f: (self.pooled[f] + size[f]) >> 1 for f in range(frames)})
-        return levels
+class Lane:
+    """One lane of one predicted lead. Its series are indexed by the step."""
 
-    def scale(self, v: list[int], fast: int, slow: int, slope: Series, f: int) -> int:
-        pooled = self.pooled
-        steepness = abs(slope[f - 1]) + abs(slope[f]) + abs(slope[f + 1]) + abs(slope[f + 2])
-        others = pooled[f - 2] + 2 * (pooled[f - 1] + pooled[f] + pooled[f + 1]) + pooled[f + 2]
-        return v[0] * fast + v[1] * slow + v[2] * steepness + v[3] * others + 1024 * v[4] + 8
+    def __init__(
+        self, p: Predictor, fractions: list[int], slopes: list[int], histories: list[Series], pooled: Series
+    ) -> None:
+        self.p, self.fractions, self.pooled = p, fractions, pooled
+        self.slope, self.history, self.size = Series(enumerate(slopes)), Series(), Series()
+        self.fast = self.slow = 1024
+        self.taps = [(self.history, -1 - i) for i in range(p.own_count)]
+        self.taps += [(self.slope, i) for i in range(p.slope_reach, -p.slope_reach, -1)]
+        for earlier, r in zip(reversed(histories), p.reaches, strict=True):
+            self.taps += [(earlier, i) for i in range(r - 1, -r, -1)]
 
-    def decode_level(self, p: Predictor, centre: int, scale: int) -> int:
+    def part_1(self, t: int, streams: Streams, z: int) -> None:
+        p = self.p
+        total = w32(sum(w * series[t + i] for w, (series, i) in zip(p.weights, self.taps, strict=True)))
+        total = (total >> max(p.precision - p.shift, 0)) << max(p.shift - p.precision, 0)
+        self.prediction = w32(self.fractions[t] + total)
+        self.centre = self.prediction if p.tolerance == 0 else 0
+        scale = self.scale(t)
         index = max(8 * (top(scale) + p.size_shift - 11) + (scale >> (top(scale) - 3)), 0)
-        n = 0 if index <= 87 else min((index - 80) >> 3, 31)
-        e = w64((w64(centre + 128) >> n) + 16) >> 5
-        k = self.streams.symbol(table(p.shape, min(index - 8 * n, 87), e & 7))
-        high = (e >> 3) + (self.streams.escape() if k == 127 else k - 63)
-        return w32((high << n) + self.streams.raw(n))
+        self.n = max((index - 80) >> 3, 0)
+        self.e = w32((w32(self.centre + 128) >> self.n) + 16) >> 5
+        self.k = streams.symbol(z, table(p.shape, index - 8 * self.n, self.e & 7))
+
+    def scale(self, t: int) -> int:
+        v, slope, pooled = self.p.v, self.slope, self.pooled
+        steepness = abs(slope[t - 1]) + abs(slope[t]) + abs(slope[t + 1]) + abs(slope[t + 2])
+        others = pooled[t - 2] + 2 * (pooled[t - 1] + pooled[t] + pooled[t + 1]) + pooled[t + 2]
+        return v[0] * self.fast + v[1] * self.slow + v[2] * steepness + v[3] * others + 1024 * v[4] + 8
+
+    def part_2(self, streams: Streams) -> None:
+        self.high = w32((self.e >> 3) + (streams.escape() if self.k == 127 else self.k - 63))
+
+    def part_3(self, t: int, streams: Streams) -> int:
+        p = self.p
+        number = w32((self.high << self.n) + streams.raw(self.n))
+        error = w32(256 * number - self.centre)
+        self.size[t] = min((error if error >= 0 else -1 - error) >> p.size_shift, 32767)
+        self.fast += (16 * self.size[t] - self.fast) >> 3
+        self.slow += (16 * self.size[t] - self.slow) >> 6
+        if p.tolerance > 0:
+            number = w32((w32(self.prediction + 128) >> 8) + number * (2 * p.tolerance + 1))
+        self.history[t] = sat(w32(256 * number - self.fractions[t]) >> p.shift)
+        return number
+
+
+class Predicted:
+    """What the predicted leads of a block hand on to later ones, for each lane."""
+
+    def __init__(self, streams: Streams, frames: int) -> None:
+        self.streams, self.frames = streams, frames
+        self.steps = (frames + streams.lanes - 1) // streams.lanes
+        self.histories: list[list[Series]] = [[] for _ in range(streams.lanes)]
+        self.pooled = [Series() for _ in range(streams.lanes)]
+
+    def lanes(self, p: Predictor, guide: list[int] | None) -> list[Lane]:
+        g = [w32(value >> p.low_bits) for value in guide] if guide else [0] * self.frames
+        fractions = [value & 255 for value in g]
+        slopes = [0] + [sat(w32(g[f] - g[f - 1]) >> p.slope_shift) for f in range(1, self.frames)]
+        lanes = []
+        for z, (histories, pooled) in enumerate(zip(self.histories, self.pooled, strict=True)):
+            own = slice(z * self.steps, (z + 1) * self.steps)
+            lanes.append(Lane(p, fractions[own], slopes[own], histories, pooled))
+        return lanes
+
+    def numbers(self, p: Predictor, guide: list[int] | None, coded: set[int]) -> dict[int, int]:
+        lanes, numbers = self.lanes(p, guide), {}
+        for t in range(self.steps):
+            active = [z for z in range(len(lanes)) if z * self.steps + t in coded]
+            for z in active:
+                lanes[z].part_1(t, self.streams, z)
+            for z in active:
+                lanes[z].part_2(self.streams)
+            for z in active:
+                numbers[z * self.steps + t] = lanes[z].part_3(t, self.streams)
+        for z, lane in enumerate(lanes):
+            self.histories[z].append(lane.history)
+            self.pooled[z] = Series({t: (lane.pooled[t] + lane.size[t]) >> 1 for t in range(self.steps)})
+        return numbers
+
+    def decode(
+        self, p: Predictor, lead: Lead, ladder: Ladder | None, wave: list[int] | None, coded: list[int]
+    ) -> dict[int, int]:
+        guide = guide_of(wave, lead, ladder) if wave else None
+        numbers, levels = self.numbers(p, guide, set(coded)), {}
+        upper = (ladder.first + (ladder.gaps >> 1) if ladder else lead.mean) >> p.low_bits
+        for f in coded:
+            upper = numbers[f] + (guide[f] >> (p.low_bits + 8) if guide else upper)
+            levels[f] = w32((upper << p.low_bits) + self.streams.raw(p.low_bits))
+            if p.tolerance > 0:
+                levels[f] = clamp(levels[f], lead.lowest, lead.highest)
+        return levels
 
 
 def mean(i: int) -> int:
@@ -285,29 +349,21 @@ def table(shape: int, i: int, fraction: int) -> list[int]:
 # Levels and values
 
 
-def guide_of(wave: list[int], lead: Lead, ladder: Ladder | None) -> list[int]:
-    if ladder is None:
-        return wave
-    factor = 2**36 // ladder.spacing
-    return [(w64((w - 256 * lead.lowest) * factor) >> 20) + 256 * ladder.first for w in wave]
-
-
 def values_of(levels: list[int], plan: Plan) -> list[int]:
     values = list(levels)
     if ladder := plan.ladder:
-        gaps = len(ladder.rungs) - 1
-        values = [w32(ladder.rungs[clamp(w32(level - ladder.first), 0, gaps)]) for level in levels]
+        values = [w32(ladder.rungs[clamp(w32(level - ladder.first), 0, ladder.gaps)]) for level in levels]
     for run, value in zip(plan.held, plan.held_values, strict=True):
         values[run.start : run.stop] = [w32(value)] * len(run)
     return values
 
 
-def open_layer(part: bytes, leads: list[Lead], frames: int) -> tuple[dict[int, Plan], Streams]:
+def open_layer(part: bytes, leads: list[Lead], frames: int, has_preview: bool) -> tuple[dict[int, Plan], Streams]:
     bits = Bits(part)
-    plans = read_plans(bits, leads, frames)
+    plans = read_plans(bits, leads, frames, has_preview)
     raw_size = bits.u()
     start = (bits.position + 7) // 8
-    return plans, Streams(part[start : start + raw_size], part[start + raw_size :])
+    return plans, Streams(part[start : start + raw_size], part[start + raw_size :], lane_count(frames))
 
 
 def decode_exact(
@@ -315,8 +371,8 @@ def decode_exact(
 ) -> list[list[int]]:
     """The samples of a block in which some lead varies."""
     frames = len(waves[0])
-    plans, streams = open_layer(part, leads, frames)
-    predicted = Predicted(streams, has_preview)
+    plans, streams = open_layer(part, leads, frames, has_preview)
+    predicted = Predicted(streams, frames)
     all_levels: list[list[int]] = []
     all_values: list[list[int]] = []
     for number, lead in enumerate(leads):
@@ -329,9 +385,8 @@ def decode_exact(
                 sources = all_levels if plan.method.from_levels else all_values
                 decoded = decode_by_rule(plan.method, sources, coded, streams)
             else:
-                decoded = predicted.decode(
-                    plan.method, lead, guide_of(waves[number], lead, plan.ladder), coded
-                )
+                wave = waves[number] if has_preview else None
+                decoded = predicted.decode(plan.method, lead, plan.ladder, wave, coded)
             levels = [decoded.get(f, 0) for f in range(frames)]
             values = values_of(levels, plan)
         for f in frames_of(lead.invalid):

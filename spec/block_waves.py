@@ -110,6 +110,7 @@ class Tree:
         self.pixels = [(0, 0, 0)]
         self.sets = [((0, 0, 0), "descendants")]
         self.found: list[Node] = []
+        self.admitted_in: dict[Node, int] = {}
         self.reaches = cache(self.search)
 
     def offspring(self, node: Node) -> list[Node]:
@@ -122,7 +123,7 @@ class Tree:
         return any(self.reaches(child, g - 1) for child in self.offspring(node))
 
     def level(self, node: Node, plane: int) -> int:
-        return bisect_right(ACTIVITY_STEPS, (self.activity[node] % 2**32) >> plane)
+        return bisect_right(ACTIVITY_STEPS, self.activity[node] >> min(plane, 9))
 
     def near(self, node: Node) -> int:
         return min((self.splits[node] + 1) >> 1, 3)
@@ -163,8 +164,9 @@ class Tree:
         return True
 
     def sort_grandchildren(self, node: Node, plane: int, threshold: int) -> bool:
-        total = sum(abs(self.value[child]) for child in self.offspring(node))
-        size = sum(factor * threshold <= total for factor in (1, 2, 4, 8, 16))
+        planes = [self.admitted_in[child] for child in self.offspring(node) if child in self.admitted_in]
+        weight = sum(2 ** (q - plane) for q in planes)
+        size = min(top(3 * weight), 5) if weight else 0
         if not self.decide(140 + size * 4 + self.near(node), self.band(node[2])):
             return False
         self.split(node)
@@ -186,6 +188,7 @@ class Tree:
         self.magnitude[node] = 1
         self.value[node] = (-1 if negative else 1) * ((22 * threshold) >> 4)
         self.found.append(node)
+        self.admitted_in[node] = plane
         neighbours = {
             6: [(c, b, t - 1), (c, b, t + 1)],
             4: [(c, b - 1, t), (c, b + 1, t), (c - 1, b, t)],
@@ -194,7 +197,7 @@ class Tree:
         }
         for weight, others in neighbours.items():
             for other in others:
-                self.activity[other] += weight << plane
+                self.activity[other] += weight << min(plane, 9)
 
     def refine(self, node: Node, plane: int, threshold: int) -> None:
         kind = 64 + self.level(node, plane) // 3 if self.magnitude[node] == 1 else 63
@@ -323,7 +326,8 @@ def decode_components(frames: int, parts: dict[str, bytes], transform: Transform
     count, levels = len(transform.ends), transform.levels
     lengths = read_durations(parts["durations"], frames)
     order = read_order(parts["permutations"], len(lengths))
-    width, depth = ceil(max(lengths), levels) << levels, 1 << (len(lengths) - 1).bit_length()
+    width = ceil(max(lengths), max(levels, 3)) << max(levels, 3)
+    depth = 1 << (len(lengths) - 1).bit_length()
     at_most(count * depth * width, 2**24, "the cube's size")
     models = read_models(parts["centroid_models"], len(lengths), count, width)
 

@@ -1,7 +1,7 @@
 """Blocks that no encoder makes: every field is drawn from the whole range that spec/FORMAT.md allows.
 
 Mutating real blocks seldom reaches a limit or makes a sum wrap. These do. Their streams are random bytes, so
-the exact layer decodes to its last sample and then fails the check of its end.
+the exact layer decodes until they run out, or else fails the check of its end.
 """
 
 import random
@@ -12,6 +12,7 @@ from zlib import crc32
 from ecgarc.block import Block
 
 INT32 = 2**31
+LANE = 1024  # a block has a lane for each so many frames, up to 16
 
 
 class Fields:
@@ -63,8 +64,10 @@ class _Maker:
     def __init__(self, seed: int, fixed: Mapping[str, int]) -> None:
         self.chance, self.fixed = random.Random(seed), fixed
         self.extreme = self.chance.choice((0.02, 0.1, 0.4))
-        self.lengths = [self.pick("row", 1, 60) for _ in range(self.pick("rows", 1, 9))]
+        self.lengths = self.row_lengths()
         self.frames = sum(self.lengths)
+        self.lanes = min(-(-self.frames // LANE), 16)
+        self.has_preview = self.pick("preview", 0, 9) > 0
         self.ranges = [self.lead_range() for _ in range(self.pick("leads", 1, 5))]
         self.varying = [lead for lead, (lowest, _, highest) in enumerate(self.ranges) if lowest < highest]
 
@@ -90,6 +93,28 @@ class _Maker:
         bounds = self.some(name, self.frames + 1)
         return [bounds[0] - 1, bounds[0]] if name in self.fixed else bounds[: len(bounds) // 6 * 4]
 
+    def row_lengths(self) -> list[int]:
+        """Most blocks are short. The others fill some number of lanes; 17 stands for 16 longer ones."""
+        rows = self.pick("rows", 1, 9)
+        (lanes,) = self.chance.choices((1, self.chance.randint(2, 8), self.chance.randint(9, 17)), (16, 3, 1))
+        lanes = self.fixed.get("lanes", lanes)
+        if lanes == 1 or "row" in self.fixed:
+            return [self.pick("row", 1, 60) for _ in range(rows)]
+        frames = LANE * (lanes - 1) + self.pick("last_lane", 1, LANE)
+        cuts = sorted(self.chance.sample(range(1, frames), rows - 1))
+        return [b - a for a, b in pairwise([0, *cuts, frames])]
+
+    def held_bounds(self) -> list[int]:
+        """As a rule a long lead is held but near the ends of its lanes, so that it decodes quickly."""
+        if self.lanes == 1 or "held_end" in self.fixed or self.fixed.get("dense", self.chance.random() < 0.1):
+            return self.run_bounds("held_end")
+        steps = -(-self.frames // self.lanes)
+        bounds = []
+        for start in range(0, self.frames, steps):
+            stop = min(start + steps, self.frames)
+            bounds += [start + self.chance.randrange(20), stop - self.chance.randrange(20)]
+        return bounds
+
     def lead_range(self) -> tuple[int, int, int]:
         mean = self.pick("mean", -INT32, INT32 - 1)
         if "mean" not in self.fixed and self.chance.random() < 0.1:
@@ -102,7 +127,7 @@ class _Maker:
 
     def block(self) -> Block:
         out, spiht = Fields(), self.chance.randbytes(self.pick("spiht", 0, 400))
-        has_preview = self.pick("preview", 0, 9) > 0
+        has_preview = self.has_preview
         finish = self.pick("finish", 0, 2) if has_preview else self.fixed.get("finish", 1)
         out.bits(len(self.ranges) - 1, 5)
         out.bits(finish, 2)
@@ -145,7 +170,7 @@ class _Maker:
         out.u(self.pick("step", 1, INT32 >> planes) - 1, 12)
         out.bits(planes, 5)
         out.slist(self.signed("end", 2**21, 2 * components))
-        width = -(-max(self.lengths) >> levels) << levels
+        width = -(-max(self.lengths) >> max(levels, 3)) << max(levels, 3)
         return self.durations(), self.permutation(), self.models(components, width)
 
     def mixing(self, out: Fields) -> int:
@@ -187,12 +212,12 @@ class _Maker:
     def exact(self) -> bytes:
         out, predicted = Fields(), 0
         for lead in self.varying:
-            self.ladder(out, self.ranges[lead][2] - self.ranges[lead][0])
-            out.runs(bounds := self.run_bounds("held_end"))
+            has_ladder = self.ladder(out, self.ranges[lead][2] - self.ranges[lead][0])
+            out.runs(bounds := self.held_bounds())
             out.slist(self.signed("held", INT32, len(bounds) // 2))
             out.bits(method := self.fixed.get("method", self.chance.choice((0, 0, 0, 1, 2))), 2)
             if method == 0:
-                self.predictor(out, predicted)
+                self.predictor(out, predicted, has_ladder)
                 predicted += 1
             elif method == 1:
                 out.bits(self.pick("from_levels", 0, 1), 1)
@@ -203,26 +228,30 @@ class _Maker:
                 out.s(self.pick("floor", -INT32, INT32))
                 out.u(self.pick("count", 1, 2**32) - 1)
         out.u(raw_bytes := self.chance.randrange(min(4 * self.frames * len(self.varying), 2**12)))
-        return out.to_bytes() + self.chance.randbytes(raw_bytes + 16 + 4 * self.chance.randrange(200))
+        return out.to_bytes() + self.chance.randbytes(raw_bytes + 4 * self.lanes + 2 * self.chance.randrange(400))
 
-    def ladder(self, out: Fields, reach: int) -> None:
+    def ladder(self, out: Fields, reach: int) -> bool:
         out.bits(has_ladder := self.fixed.get("ladder", self.chance.random() < 0.3), 1)
         if has_ladder:
             gaps = self.pick("gaps", 1, min(reach, 2**10))
             out.u(gaps - 1, 8)
             out.places(odd := self.some("odd", gaps))
             out.slist(self.signed("surprise", 2**32, len(odd)))
+        return bool(has_ladder)
 
-    def predictor(self, out: Fields, earlier: int) -> None:
-        out.u(self.pick("tolerance", 0, self.chance.choice((0, 0, INT32))))
+    def predictor(self, out: Fields, earlier: int, has_ladder: bool) -> None:
+        low_bits = self.pick("low_bits", 0, self.chance.choice((0, 0, 24)))
+        tolerant = self.has_preview and not has_ladder and not low_bits
+        out.u(self.pick("tolerance", 0, self.chance.choice((0, 2**29)) if tolerant else 0))
         out.bits(own := self.pick("own", 0, 36), 6)
         out.ulist(reaches := [self.pick("reach", 0, 15) for _ in range(1 + earlier)])
-        out.bits(self.pick("precision", 0, 15), 4)
-        out.ulist([self.pick("shift", 0, 40) for _ in range(3)])
+        out.u(low_bits)
+        for name in "shift", "slope_shift", "size_shift", "precision":
+            out.bits(self.pick(name, 0, 15), 4)
         for count in min(own, 4), max(own - 4, 0), 2 * reaches[0] + sum(2 * r - 1 for r in reaches[1:] if r):
             out.slist(self.signed("weight", 32767, count))
         out.bits(self.pick("shape", 0, 4), 3)
-        out.ulist([self.pick("v", 0, 2047) for _ in range(5)])
+        out.ulist([self.pick("v", 0, 1023) for _ in range(5)])
 
 
 def wild_block(seed: int, **fixed: int) -> Block:

@@ -1,6 +1,7 @@
 """Wild blocks that stand at each limit of "Blocks that must be refused", and one step beyond it."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from tests.spec.plain import with_valid_streams
 from tools.wild_blocks import wild_block
@@ -36,6 +37,7 @@ LIMITS = {
     "clusters": ("clusters", 8, 9, {}),
     "cluster-size": ("size", 8, 9, {"clusters": 2}),
     "used-place": ("used", -1, 0, {}),
+    "used-place-J-under-3": ("used", -1, 0, {"J": 1}),
     "level": ("level", 2**15, 2**15 + 1, {"used": -1}),
     "gaps": ("gaps", 2**17, 2**17 + 1, {"ladder": 1, "leads": 1}),
     "gaps-in-range": ("gaps", 20, 21, {"ladder": 1, "up": 11}),
@@ -49,14 +51,37 @@ LIMITS = {
     "rule-weight": ("rule_weight", 2**19, 2**19 + 1, {"method": 1, "h": 0}),
     "rule-weight-shifted": ("rule_weight", -16, -17, {"method": 1, "h": 1}),
     "intercept": ("intercept", 2**46, 2**46 + 1, {"method": 1}),
-    "tolerance": ("tolerance", 2**31, 2**31 + 1, {}),
+    "tolerance": ("tolerance", 2**29, 2**29 + 1, {"ladder": 0, "low_bits": 0}),
+    "tolerance-with-ladder": ("tolerance", 0, 1, {"ladder": 1, "low_bits": 0}),
+    "tolerance-with-low-bits": ("tolerance", 0, 1, {"ladder": 0, "low_bits": 1}),
+    "tolerance-without-preview": ("tolerance", 0, 1, {"ladder": 0, "low_bits": 0, "preview": 0}),
     "own-count": ("own", 36, 37, {}),
     "reach": ("reach", 15, 16, {}),
-    "shift": ("shift", 40, 41, {}),
+    "low-bits": ("low_bits", 24, 25, {}),
     "weight": ("weight", -32767, -32768, {}),
     "shape": ("shape", 4, 5, {}),
-    "v": ("v", 2047, 2048, {}),
+    "v": ("v", 1023, 1024, {}),
 }
+
+# For each rule of the streams: the options of `with_valid_streams`, and what is then done to the exact layer.
+STREAM_FAULTS = {
+    "state-small": ({"small_state": True}, bytes),
+    "end-state": ({"last_end": 2**16 + 1}, bytes),
+    "raw-left-over": ({"spare_raw": b"\0"}, bytes),
+    "byte-left-over": ({}, lambda part: part + b"\0"),
+    "word-left-over": ({}, lambda part: part + b"\0\0"),
+    "word-missing": ({}, lambda part: part[:-2]),
+    "state-missing": ({}, lambda part: part[:-4]),
+}
+
+
+def stream_block(name, faulty):
+    """A block of three lanes. A stored lead uses no word, so its states end the layer."""
+    method = 2 if name == "state-missing" else 0
+    block = wild_block(0, **COMPLETE | {"preview": 0, "leads": 1, "row": 229, "dense": 0, "method": method})
+    options, edit = STREAM_FAULTS[name] if faulty else ({}, bytes)
+    block = with_valid_streams(block, **options)
+    return replace(block, exact=edit(block.exact))
 
 
 def limit_block(name, beyond, seed=0):

@@ -94,6 +94,12 @@ def test_wild_blocks(seed):
     assert agreed(block, len(block.spiht) // 3)
 
 
+@pytest.mark.parametrize("lanes", [2, 3, 7, 8, 9, 15, 16, 17])
+def test_wild_blocks_in_lanes(lanes):
+    block = wild_block(lanes, lanes=lanes, leads=2, finish=1, dense=0, spiht=20, preview=lanes % 3)
+    assert agreed(plain.with_valid_streams(block, lanes))
+
+
 def test_mutated_blocks():
     accepted = []
     for seed in range(100):
@@ -108,3 +114,9 @@ def test_mutated_blocks():
 def test_each_limit_is_where_the_specification_puts_it(name):
     assert agreed(limits.limit_block(name, beyond=False, seed=1))
     assert not agreed(limits.limit_block(name, beyond=True, seed=1))
+
+
+@pytest.mark.parametrize("name", limits.STREAM_FAULTS)
+def test_each_rule_of_the_streams(name):
+    assert agreed(limits.stream_block(name, faulty=False))
+    assert not agreed(limits.stream_block(name, faulty=True))
