@@ -321,10 +321,10 @@ def mean(i: int) -> int:
     return (17 + 2 * (i & 7)) << (i >> 3)
 
 
-def student_densities(shape: int, i: int, fraction: int) -> list[int]:
+def student_densities(shape: int, i: int, eighth: int) -> list[int]:
     width, squarings = [(40, 1), (139, 2), (340, 3), (1546, 5)][shape]
     a = width * mean(max(i, 40)) ** 2
-    d = [(a << 20) // (a + ((8 * (k - 63) - (fraction - 4)) ** 2 << 22)) for k in range(127)]
+    d = [(a << 20) // (a + ((8 * (k - 63) - (eighth - 4)) ** 2 << 22)) for k in range(127)]
     for _ in range(squarings):
         d = [density**2 >> 20 for density in d]
     return d
@@ -340,8 +340,8 @@ def geometric_densities(i: int) -> list[int]:
 
 
 @cache
-def table(shape: int, i: int, fraction: int) -> list[int]:
-    d = geometric_densities(i) if shape == 4 else student_densities(shape, i, fraction)
+def table(shape: int, i: int, eighth: int) -> list[int]:
+    d = geometric_densities(i) if shape == 4 else student_densities(shape, i, eighth)
     total = sum(d)
     return [0, *accumulate(density * 32767 // total for density in d), 32768]
 
@@ -358,7 +358,9 @@ def values_of(levels: list[int], plan: Plan) -> list[int]:
     return values
 
 
-def open_layer(part: bytes, leads: list[Lead], frames: int, has_preview: bool) -> tuple[dict[int, Plan], Streams]:
+def open_layer(
+    part: bytes, leads: list[Lead], frames: int, has_preview: bool
+) -> tuple[dict[int, Plan], Streams]:
     bits = Bits(part)
     plans = read_plans(bits, leads, frames, has_preview)
     raw_size = bits.u()

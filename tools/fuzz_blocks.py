@@ -52,7 +52,8 @@ def real_blocks() -> list[Block]:
     for samples in ecg, rough, ecg[:1, :40]:
         for target in TARGETS[1:]:
             blocks += signals.blocks(samples, signals.layout(samples, 100, invalid=signals.INVALID), **target)
-    return blocks
+    two_lanes = signals.ecg(seconds=11, fs=100, leads=3)[:, :1027]
+    return blocks + signals.blocks(two_lanes, signals.layout(two_lanes, 100))
 
 
 def mutated_part(data: bytes, other: bytes, chance: random.Random) -> bytes:

@@ -228,7 +228,9 @@ class _Maker:
                 out.s(self.pick("floor", -INT32, INT32))
                 out.u(self.pick("count", 1, 2**32) - 1)
         out.u(raw_bytes := self.chance.randrange(min(4 * self.frames * len(self.varying), 2**12)))
-        return out.to_bytes() + self.chance.randbytes(raw_bytes + 4 * self.lanes + 2 * self.chance.randrange(400))
+        return out.to_bytes() + self.chance.randbytes(
+            raw_bytes + 4 * self.lanes + 2 * self.chance.randrange(400)
+        )
 
     def ladder(self, out: Fields, reach: int) -> bool:
         out.bits(has_ladder := self.fixed.get("ladder", self.chance.random() < 0.3), 1)

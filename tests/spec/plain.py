@@ -77,7 +77,11 @@ def with_valid_streams(block, seed=0, small_state=False, last_end=2**16, spare_r
     def open_layer(_, *known):
         return exact.read_plans(bits, *known), streams
 
-    with patch.object(exact, "open_layer", open_layer), patch.object(fields, "need"), patch.object(exact, "need"):
+    with (
+        patch.object(exact, "open_layer", open_layer),
+        patch.object(fields, "need"),
+        patch.object(exact, "need"),
+    ):
         decode_block(block)
     out = Fields("".join(f"{byte:08b}" for byte in block.exact)[: bits.position])
     raw, rans = streams.encoded(small_state, last_end)

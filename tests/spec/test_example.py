@@ -19,12 +19,13 @@ def table(heading):
 
 
 def traced():
-    """For each function of the plain decoder, its locals and its result at each return."""
+    """For each function of the plain decoder, its object's attributes, its locals and its result at each return."""
     calls = defaultdict(list)
 
     def note(frame, event, result):
         if event == "return":
-            calls[frame.f_code.co_name].append({**frame.f_locals, "result": result})
+            attributes = getattr(frame.f_locals.get("self"), "__dict__", {})
+            calls[frame.f_code.co_name].append({**attributes, **frame.f_locals, "result": result})
 
     sys.setprofile(note)
     try:
@@ -47,13 +48,21 @@ def test_the_fields():
         )
     *side, exact = readers
     assert all((reader.position + 7) // 8 == len(reader.part) for reader in side)
-    x, resting = (int(state, 16).to_bytes(8, "little") for state in re.findall("0x[0-9A-F]+", TEXT))
-    assert exact.part[(exact.position + 7) // 8 :] == b"\x04" + x + resting
+    rans = b"".join(bytes.fromhex(digits)[::-1] for digits in re.findall("0x([0-9A-F]+)", TEXT))
+    raw = bytes.fromhex(re.search("raw bits is `(..)`", TEXT)[1])
+    assert exact.part[(exact.position + 7) // 8 :] == raw + rans
 
 
 def test_the_decisions():
-    made = [[str(call[name]) for name in ("kind", "band", "result")] for call in traced()["decide"]]
+    calls = traced()
+    made = [[str(call[name]) for name in ("kind", "band", "result")] for call in calls["decide"]]
     assert made == [row[3:] for row in table("Tree")]
+    cube, baseline = calls["array"]
+    *places, last = sorted(t for _, t in cube["live"])
+    assert f"W = {cube['shape'][2]} and B = 1, and its live places are {str(places)[1:-1]} and {last}" in TEXT
+    assert not cube["found"]
+    value, limit = baseline["value"][0, 0, 0], calls["decode_stream"][0]["result"]
+    assert f"is {value}, the cube is all 0, and the limit is {limit}." in TEXT
 
 
 def test_the_frames():
@@ -66,7 +75,11 @@ def test_the_frames():
         "preview": codec.decode_preview(BLOCK)[0].tolist(),
         "sample": codec.decode(BLOCK)[0].tolist(),
     }
-    for name in "centre", "scale", "index", "n", "e", "k", "high":
-        found[name] = [call[name] for call in calls["decode_level"]]
+    steps = calls["part_3"]
+    found["fraction"], found["slope"] = steps[0]["fractions"], [steps[0]["slope"][t] for t in range(8)]
+    for name in "centre", "scale", "index", "n", "e", "k":
+        found[name] = [call[name] for call in calls["part_1"]]
+    for name in "high", "number":
+        found[name] = [call[name] for call in steps]
     assert found == {name: list(map(int, values)) for name, *values in table("Frame")}
     assert plain.decode_block(BLOCK)[0].tolist() == found["sample"]
