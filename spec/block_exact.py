@@ -36,6 +36,7 @@ class Ladder:
 @dataclass(frozen=True)
 class Predictor:
     tolerance: int
+    steady: int
     slope_reach: int
     reaches: list[int]
     low_bits: int
@@ -113,6 +114,7 @@ def read_method(bits: Bits, number: int, earlier_predicted: int) -> Predictor | 
 
 def read_predictor(bits: Bits, earlier: int) -> Predictor:
     tolerance = at_most(bits.u(), 2**29, "tolerance")
+    steady = bits.bits(1)
     own_count = at_most(bits.bits(6), 36, "own count")
     slope_reach, *reaches = within(bits.ulist(1 + earlier), 15, "a predictor's reach")
     low_bits = at_most(bits.u(), 24, "low bits")
@@ -124,6 +126,7 @@ def read_predictor(bits: Bits, earlier: int) -> Predictor:
     v = within(bits.ulist(5), 1023, "a predictor's v")
     return Predictor(
         tolerance,
+        steady,
         slope_reach,
         reaches,
         low_bits,
@@ -306,9 +309,12 @@ class Predicted:
     def decode(
         self, p: Predictor, lead: Lead, ladder: Ladder | None, wave: list[int] | None, coded: list[int]
     ) -> dict[int, int]:
+        middle = ladder.first + (ladder.gaps >> 1) if ladder else lead.mean
         guide = guide_of(wave, lead, ladder) if wave else None
+        if p.steady:
+            guide = [256 * middle] * self.frames
         numbers, levels = self.numbers(p, guide, set(coded)), {}
-        upper = (ladder.first + (ladder.gaps >> 1) if ladder else lead.mean) >> p.low_bits
+        upper = middle >> p.low_bits
         for f in coded:
             upper = numbers[f] + (guide[f] >> (p.low_bits + 8) if guide else upper)
             levels[f] = w32((upper << p.low_bits) + self.streams.raw(p.low_bits))

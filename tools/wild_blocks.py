@@ -245,6 +245,7 @@ class _Maker:
         low_bits = self.pick("low_bits", 0, self.chance.choice((0, 0, 24)))
         tolerant = self.has_preview and not has_ladder and not low_bits
         out.u(self.pick("tolerance", 0, self.chance.choice((0, 2**29)) if tolerant else 0))
+        out.bits(self.fixed.get("steady", self.chance.random() < 0.2), 1)
         out.bits(own := self.pick("own", 0, 36), 6)
         out.ulist(reaches := [self.pick("reach", 0, 15) for _ in range(1 + earlier)])
         out.u(low_bits)

@@ -58,11 +58,9 @@ def test_the_decisions():
     made = [[str(call[name]) for name in ("kind", "band", "result")] for call in calls["decide"]]
     assert made == [row[3:] for row in table("Tree")]
     cube, baseline = calls["array"]
-    *places, last = sorted(t for _, t in cube["live"])
-    assert f"W = {cube['shape'][2]} and B = 1, and its live places are {str(places)[1:-1]} and {last}" in TEXT
-    assert not cube["found"]
-    value, limit = baseline["value"][0, 0, 0], calls["decode_stream"][0]["result"]
-    assert f"is {value}, the cube is all 0, and the limit is {limit}." in TEXT
+    assert cube["shape"][1:] == (1, 8) and len(cube["live"]) == 8
+    values = baseline["value"][0, 0, 0], cube["value"][0, 0, 2], calls["decode_stream"][0]["result"]
+    assert "is {}, the cube's (0, 0, 2) is {}, and the limit is {}.".format(*values) in TEXT
 
 
 def test_the_frames():

@@ -17,6 +17,7 @@ TINY = [
     "--database-records=2,5",
     "--resting-records=2",
     "--repeats=1",
+    "--rounds=2",
 ]
 
 

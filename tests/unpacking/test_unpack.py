@@ -120,6 +120,17 @@ def test_wrong_use_writes_nothing(archive, tmp_path, arguments, words):
     assert not (tmp_path / "out").exists()
 
 
+def test_an_empty_list_of_records_is_not_all_of_them(archive, tmp_path):
+    with pytest.raises(ecgarc.Error, match="records is empty"):
+        ecgarc.unpack(archive, tmp_path / "out", [])
+
+
+@pytest.mark.parametrize("jobs", [0, 1.5, "2"])
+def test_jobs_is_a_count(archive, tmp_path, jobs):
+    with pytest.raises(ecgarc.Error, match="whole number, at least 1"):
+        ecgarc.unpack(archive, tmp_path / "out", jobs=jobs)
+
+
 def test_nothing_is_written_if_anything_would_be_overwritten(source, archive, tmp_path):
     (tmp_path / "sharer.hea").write_text("mine")
     with pytest.raises(ecgarc.Error, match=r"sharer\.hea: already exists"):
