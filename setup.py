@@ -49,7 +49,7 @@ def joined(stem: str, checksums: dict[str, int]) -> str:
 
 def extension(stem: str, variant: str, flags: list[str]) -> Extension:
     name, checksums = f"_{stem}_{variant}", {}
-    stamped = f"{joined(stem, checksums)}\nSOURCE_CRCS = {checksums}\n".encode()
+    stamped = f"{joined(stem, checksums)}\n{joined('turns', checksums)}\nSOURCE_CRCS = {checksums}\n".encode()
     copy = STAMPED / f"{name}.py"
     if not copy.exists() or copy.read_bytes() != stamped:
         copy.write_bytes(stamped)

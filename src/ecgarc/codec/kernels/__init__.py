@@ -13,6 +13,8 @@ from types import ModuleType
 
 from ecgarc.errors import Error
 
+_TURNS = memoryview(bytearray(8)).cast("i")
+
 
 def _load(name: str, vectorised: bool) -> ModuleType:
     source = Path(__file__).with_name(f"{name}.py")
@@ -25,6 +27,7 @@ def _load(name: str, vectorised: bool) -> ModuleType:
         part = source.with_stem(stem)
         if part.exists() and zlib.crc32(part.read_bytes()) != crc:
             raise Error(f"{part}: changed since it was compiled; install ecgarc again")
+    module.share_turns(_TURNS)
     return module
 
 
