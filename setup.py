@@ -24,6 +24,7 @@ PART_IMPORT = re.compile(r"^from ecgarc\.codec\.kernels\.(\w+) import (?:\([^)]*
 FLAGS = ["-O3", "-g0", "-fwrapv", "-ffp-contract=off", "-fno-math-errno", "-Wno-psabi"]
 # GCC would unroll loops of 8 and 16 before it could see that they are vectors.
 FLAGS += ["--param=max-completely-peel-times=4"]
+FLAGS += ["-Wno-unused-function"]  # a kernel need not use all of its parts
 FLAGS += ["-DCYTHON_INLINE=inline __attribute__((always_inline))"]  # kernels specialise loops by inlining
 EXTRA_FLAGS = shlex.split(os.environ.get("ECGARC_CFLAGS", ""))
 AVX2_FLAGS = ["-mavx2", "-mbmi2"]

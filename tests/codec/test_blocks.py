@@ -9,7 +9,9 @@ from ecgarc.synthetic import SyntheticEcg
 from tests.codec.signals import INVALID, bits_per_sample, blocks, decoded, ecg, layout, odd_track, prdn
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize(
+    "seed", [*range(150), 1434, 1966]
+)  # those two have a lead that seems derived from nothing
 def test_any_integers_come_back(seed):
     samples, shape = odd_track(seed)
     np.testing.assert_array_equal(decoded(blocks(samples, shape)), samples)
@@ -27,6 +29,11 @@ def test_white_noise_costs_little_over_its_entropy(sigma, ecg_track):
 def test_uniform_noise_costs_little_over_its_entropy(bits):
     samples = np.random.default_rng(1).integers(-(2 ** (bits - 1)), 2 ** (bits - 1), (2, 60_000), np.int32)
     assert bits_per_sample(blocks(samples, layout(samples)), samples) < 1.03 * bits
+
+
+def test_a_wide_counter_costs_less_than_its_step():
+    samples = (30_000 * np.arange(30_000) - 2**30).astype(np.int32)[None]
+    assert bits_per_sample(blocks(samples, layout(samples, ecg=False)), samples) < 10
 
 
 def test_a_rescaled_lead_costs_what_its_rungs_do():

@@ -230,7 +230,8 @@ def quantise(board: BoardRef, lead: LeadRef, model: ModelRef) -> cython.void:
 @cfunc
 @nogil
 @exceptval(check=False)
-def probe_errors(board: BoardRef, fit: FitRef) -> cython.void:
+def probe_errors(board: BoardRef, cap: double, fit: FitRef) -> double:
+    """The mean size of the errors, each held to the cap."""
     sizes: Reals = reals(0)
     counts: Reals = reals(1e-9)
     quarters: Reals = reals(0)
@@ -240,12 +241,12 @@ def probe_errors(board: BoardRef, fit: FitRef) -> cython.void:
         at = i * stride
         coded: Ints = is_coded(board.cues[at])
         errors: Ints = size_of(board.numbers[at], board.centres[at], board.cues[at])
-        sizes += to_reals(errors)
+        sizes += least_reals(to_reals(errors), reals(cap))
         counts -= to_reals(coded)
         quarters -= to_reals(greater(ints(64), errors) & coded)
         halves -= to_reals(greater(ints(128), errors) & coded)
-    fit.typical_error = total_of(sizes) / total_of(counts)
     fit.wholeness = max(2 * total_of(quarters) / total_of(halves) - 1, 0)
+    return total_of(sizes) / total_of(counts)
 
 
 @cfunc
@@ -345,9 +346,13 @@ def measure_tails(features: RealsRef, count: i64, weights: p_double) -> double:
 @exceptval(check=False)
 def fit_spread(board: BoardRef, model: ModelRef, fit: FitRef, exact: cython.bint) -> cython.void:
     weights = cython.declare(double[5], [24, 36, 0, 0, 4])
-    model.size_shift = min(shift_for(fit.typical_error / 2), LARGEST_SHIFT)
+    fit.typical_error = probe_errors(board, 1e10, fit)
+    usual: double = fit.typical_error
+    for _ in range(2):  # or one wild error would leave no bits to tell the others apart
+        usual = probe_errors(board, 32 * usual, fit)
+    model.size_shift = min(shift_for(usual / 2), LARGEST_SHIFT)
     # Where predictions are whole levels, an error of zero stands for a quarter, not for a sharp peak with long tails.
-    floor = cython.cast(i32, 1024 * 64 * fit.wholeness) >> model.size_shift if exact else 0
+    floor = cython.cast(i32, 1024 * min(4 * usual, 64.0) * fit.wholeness) >> model.size_shift if exact else 0
     count = spread_features(board, model, ints(floor), fit.features)
     for _ in range(2):
         improve_spread(fit.features, count, weights)
@@ -376,5 +381,4 @@ def fit_lead(board: BoardRef, lead: LeadRef, model: ModelRef, fit: FitRef) -> cy
     else:
         for step in range(board.steps):
             predict(board, model, step, board.centres + 2 * step)
-    probe_errors(board, fit)
     fit_spread(board, model, fit, lead.step == 1)
