@@ -73,10 +73,8 @@ def write_extents(out: Writer, extents: Extents) -> None:
 
 
 def read_extents(fields: Reader, leads: int, frames: int) -> Extents:
-    means, reaches = (
-        fields.signed_list(leads, INT32).tolist(),
-        fields.unsigned_list(2 * leads, 2 * INT32).tolist(),
-    )
+    means = fields.signed_list(leads, INT32).tolist()
+    reaches = fields.unsigned_list(2 * leads, 2 * INT32).tolist()
     ranges = [(mean - reaches[lead], mean + reaches[leads + lead], mean) for lead, mean in enumerate(means)]
     invalid, markers = [], []
     for _ in range(leads):

@@ -25,9 +25,8 @@ def choose_taps(frames: int, earlier: int, has_preview: bool) -> Taps:
     """A weight costs about seven bits, so short blocks get fewer."""
     if frames < SHORT_BLOCK:
         return Taps(2, 0, (0,) * earlier)
-    rich = (
-        frames >= LONG_BLOCK and earlier <= 2
-    )  # later leads learn more from each other than from their past
+    # Later leads learn more from each other than from their past.
+    rich = frames >= LONG_BLOCK and earlier <= 2
     cross = tuple((3 if rich else 2) * (back < MOST_CROSS_LEADS) for back in range(earlier))
     return Taps(24 if rich else 16, (4 if rich else 3) * has_preview, cross)
 
@@ -53,8 +52,7 @@ def encode_lead(coder: Writer, signal: Signal, earlier: int, tolerance: int) -> 
     if count < LEVELS_PER_TYPICAL_ERROR * typical / 256 and not tolerance:
         coder.stored(signal.levels, signal.lowest, count, signal.skipped)
         return Stored(signal.lowest, count)
-    shape = (
-        GEOMETRIC if tolerance and typical < MOSTLY_ZERO else len(TAIL_BOUNDS) - bisect(TAIL_BOUNDS, tails)
-    )
+    student = len(TAIL_BOUNDS) - bisect(TAIL_BOUNDS, tails)
+    shape = GEOMETRIC if tolerance and typical < MOSTLY_ZERO else student
     coder.predicted(tables(shape))
     return Plan(tolerance, steady, taps, weights, Shifts(*shifts), shape, spread)

@@ -36,10 +36,8 @@ class Mixing:
         return len(self.independent)
 
     def to_waves(self, components: Samples, means: Integers, start: int, stop: int) -> Waves:
-        matrix, waves = (
-            np.empty((self.leads, self.components), np.int32),
-            np.empty((self.leads, stop - start), np.int64),
-        )
+        matrix = np.empty((self.leads, self.components), np.int32)
+        waves = np.empty((self.leads, stop - start), np.int64)
         kernels.leads.mixing_matrix(self, DERIVED_BITS, matrix)
         kernels.leads.mix(components, start, matrix, self.shift, means, waves)
         return waves
@@ -60,15 +58,8 @@ def separate(source: Source) -> tuple[Mixing, Samples, float]:
     mixing = Mixing(leads, independent, entries, np.array(exponents) - base, -base, derived, whole_weights)
     components = np.empty((len(independent), source.frames), np.int32)
     scales = np.array([256 / 2.0**exponent for exponent in exponents])
-    kernels.axes.unmix(
-        source.bridged,
-        np.array(independent),
-        source.extents.means,
-        entries,
-        scales,
-        2 * FULL_SCALE,
-        components,
-    )
+    chosen, means = np.array(independent), source.extents.means
+    kernels.axes.unmix(source.bridged, chosen, means, entries, scales, 2 * FULL_SCALE, components)
     return mixing, components, unit_uv
 
 

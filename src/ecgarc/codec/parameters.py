@@ -128,11 +128,9 @@ def read_parameters(data: bytes, frames: int) -> Parameters:
         time_levels <= MAX_TIME_LEVELS and DROPPED_LEVELS[0] <= baseline_levels <= DROPPED_LEVELS[1],
         "levels are out of range",
     )
-    ramp, step, planes = (
-        source.unsigned(MAX_RAMP - 1, 4) + 1,
-        source.unsigned(INT32 - 1, 12) + 1,
-        source.bits(5),
-    )
+    ramp = source.unsigned(MAX_RAMP - 1, 4) + 1
+    step = source.unsigned(INT32 - 1, 12) + 1
+    planes = source.bits(5)
     require(step << planes <= INT32, "thresholds do not fit 32 bits")
     ends = END_STEPS * source.signed_list(2 * mixing.components, INT32 // END_STEPS).reshape(-1, 2)
     return Parameters(

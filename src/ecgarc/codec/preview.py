@@ -8,13 +8,7 @@ import numpy as np
 from ecgarc.block import Block
 from ecgarc.codec import kernels, spiht
 from ecgarc.codec.baseline import Baseline, dropped_levels
-from ecgarc.codec.centroids import (
-    Models,
-    empty_models,
-    fit_models,
-    read_models,
-    write_models,
-)
+from ecgarc.codec.centroids import Models, empty_models, fit_models, read_models, write_models
 from ecgarc.codec.clusters import (
     LOSSY_TOUR_FEATURES,
     TOUR_FEATURES,

@@ -1,7 +1,8 @@
 """Loads the compiled kernels.
 
 The sources beside this file are Cython in pure-Python mode and are never imported: Python's integers do not
-wrap, so they would give other samples. Kernels trust their callers for array shapes, and trust no stream's bytes.
+wrap, so they would give other samples. Those that are not loaded here are parts, which `setup.py` joins to the kernels
+that import them. Kernels trust their callers for array shapes, and trust no stream's bytes.
 """
 
 import os
@@ -13,7 +14,7 @@ from types import ModuleType
 
 from ecgarc.errors import Error
 
-_TURNS = memoryview(bytearray(8)).cast("i")
+_TURNS = memoryview(bytearray(8)).cast("i")  # see turns.py
 
 
 def _load(name: str, vectorised: bool) -> ModuleType:

@@ -1,14 +1,7 @@
 """Small square matrices. At these sizes a call to LAPACK through NumPy costs several times the arithmetic."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_double,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_double
 from cython import longlong as i64
 from cython.cimports.libc.math import sqrt
 

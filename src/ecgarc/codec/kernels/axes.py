@@ -2,16 +2,7 @@
 
 import cython
 import numpy as np
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_double,
-    p_float,
-    p_longlong,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_double, p_float, p_longlong
 from cython import int as i32
 from cython import longlong as i64
 from cython.cimports.libc.math import sqrt

@@ -1,17 +1,7 @@
 """What the encoder learns from a block's beats, in floating point: their clusters, their order and their models."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_float,
-    p_int,
-    p_longlong,
-    p_uchar,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_float, p_int, p_longlong, p_uchar
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8

@@ -2,14 +2,7 @@
 
 import cython
 import numpy as np
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_float,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_float
 from cython import int as i32
 from cython import longlong as i64
 from cython.cimports.intrinsics import Reals, reals

@@ -1,15 +1,7 @@
 """The exact layer's encoder and decoder, as Python meets them. Each call codes one lead of a block."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    nogil,
-    p_double,
-    p_int,
-    p_uchar,
-    p_uint,
-)
+from cython import cfunc, exceptval, nogil, p_double, p_int, p_uchar, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
@@ -42,10 +34,8 @@ def point_at(lead: LeadRef, signal: object, tolerance: i64) -> cython.void:
 def use_tables(model: ModelRef, tables: object) -> cython.void:
     slots: u32[:, ::1] = tables.slots
     guesses: u8[:, ::1] = tables.guesses
-    model.slots, model.guesses = (
-        cython.cast(p_int, cython.address(slots[0, 0])),
-        cython.address(guesses[0, 0]),
-    )
+    model.slots = cython.cast(p_int, cython.address(slots[0, 0]))
+    model.guesses = cython.address(guesses[0, 0])
 
 
 @cfunc
@@ -143,11 +133,9 @@ class Decoder:
         set_up_board(cython.address(self.board), self.keep, leads, frames, lanes)
         stream = cython.address(self.stream)
         stream.lanes, stream.raw, stream.raw_end = lanes, cython.address(padded[0]), raw_size
-        stream.words, stream.word_at, stream.word_end = (
-            stream.raw + raw_size,
-            STATE_BYTES * lanes,
-            len(data) - raw_size,
-        )
+        stream.words = stream.raw + raw_size
+        stream.word_at = STATE_BYTES * lanes
+        stream.word_end = len(data) - raw_size
         for lane in range(LANES):
             stream.states[lane] = (
                 four_bytes(stream.words + STATE_BYTES * lane) if lane < lanes else STATE_FLOOR
@@ -183,12 +171,11 @@ class Decoder:
             )
 
     def stored(self, levels: i32[::1], floor: i64, count: i64, skipped: u8[::1]) -> None:
+        stream = cython.address(self.stream)
         with nogil:
             for frame in range(levels.shape[0]):
                 levels[frame] = (
-                    0
-                    if skipped[frame]
-                    else cython.cast(i32, floor + take_truncated(cython.address(self.stream), count))
+                    0 if skipped[frame] else cython.cast(i32, floor + take_truncated(stream, count))
                 )
 
     def ended_cleanly(self) -> bool:

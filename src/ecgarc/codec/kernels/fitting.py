@@ -1,15 +1,7 @@
 """How the encoder chooses a lead's model: weights by least squares, and a scale for its errors."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_double,
-    p_int,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_double, p_int
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64
@@ -268,10 +260,8 @@ def spread_features(board: BoardRef, model: ModelRef, floor: Ints, out: RealsRef
                 row = out + 7 * count
                 row[0], row[1], row[4] = to_reals(before.fast), to_reals(before.slow), reals(1024)
                 row[2], row[3] = to_reals(activity_at(board, at)), to_reals(unrest_at(board, at))
-                row[5], row[6] = (
-                    to_reals(most((board.sizes[at] << 10) + 512, floor)),
-                    -to_reals(is_coded(board.cues[at])),
-                )
+                row[5] = to_reals(most((board.sizes[at] << 10) + 512, floor))
+                row[6] = -to_reals(is_coded(board.cues[at]))
                 count += 1
         wait = wait - 1 if wait else stride - 1
     return count

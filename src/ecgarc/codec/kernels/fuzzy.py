@@ -1,15 +1,7 @@
 """Fuzzy c-means, and a search for as many clusters as pay for their models."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_float,
-    p_uchar,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_float, p_uchar
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8

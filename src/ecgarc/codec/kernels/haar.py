@@ -1,14 +1,7 @@
 """The Haar transform along beats, eight columns at a time. Each column is closed up over the rows that reach it."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_uchar,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_uchar
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
@@ -126,11 +119,9 @@ def unstack(columns: ColumnsRef, time: i64, stack: IntsRef) -> cython.void:
     even: cython.bint = is_even(columns.heights + time)
     height: i64 = 0
     for row in range(columns.count):
-        reached, out, model = (
-            columns.reached + row * columns.width + time,
-            columns.rows[row],
-            columns.models[row],
-        )
+        reached = columns.reached + row * columns.width + time
+        out = columns.rows[row]
+        model = columns.models[row]
         if even:
             if out:
                 ints_at(out + time)[0] = stack[height] + ints_at(model + time)[0]

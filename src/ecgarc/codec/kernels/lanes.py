@@ -5,15 +5,7 @@ value above that of the step before, so that one multiplication serves two taps.
 """
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_longlong,
-    p_uchar,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_longlong, p_uchar
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64
@@ -87,16 +79,12 @@ def set_up_board(board: BoardRef, keep: list, leads: i64, frames: i64, lanes: i6
     for i in range(leads + 8):
         memset(lines + i * board.line - 2 * PAD, 0, 64 * PAD)
     board.flat = cython.cast(p_int, lines)
-    board.cues, board.numbers, board.centres = (
-        lines + board.line,
-        lines + 2 * board.line,
-        lines + 3 * board.line,
-    )
-    board.sizes, board.pooled, board.slopes = (
-        lines + 4 * board.line,
-        lines + 5 * board.line,
-        lines + 6 * board.line,
-    )
+    board.cues = lines + board.line
+    board.numbers = lines + 2 * board.line
+    board.centres = lines + 3 * board.line
+    board.sizes = lines + 4 * board.line
+    board.pooled = lines + 5 * board.line
+    board.slopes = lines + 6 * board.line
     board.own = board.slopes + board.line
     memset(board.pooled, 0, 64 * board.steps)
 

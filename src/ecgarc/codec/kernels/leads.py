@@ -2,16 +2,7 @@
 
 import cython
 import numpy as np
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_double,
-    p_int,
-    p_uint,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_double, p_int, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
@@ -26,6 +17,7 @@ TILE = cython.declare(cython.const[i64], 1024)  # frames whose sums stay in the 
 
 def extents(samples: i32[:, ::1], out: i64[:, ::1]) -> None:
     """Each lead's lowest value, highest value and rounded mean."""
+    frames = samples.shape[1]
     with nogil:
         for lead in range(samples.shape[0]):
             line = cython.address(samples[lead, 0])
@@ -36,9 +28,7 @@ def extents(samples: i32[:, ::1], out: i64[:, ::1]) -> None:
                 lowest = min(lowest, line[frame])
                 highest = max(highest, line[frame])
                 total += line[frame]
-            above = (
-                total - cython.cast(i64, lowest) * samples.shape[1] + samples.shape[1] // 2
-            ) // samples.shape[1]
+            above = (total - cython.cast(i64, lowest) * frames + frames // 2) // frames
             out[lead, 0], out[lead, 1], out[lead, 2] = lowest, highest, lowest + above
 
 

@@ -1,10 +1,7 @@
 """A histogram of the magnitudes of coefficients, from which the encoder judges where a stream should end."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-)
+from cython import cfunc, double
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64

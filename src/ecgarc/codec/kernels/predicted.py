@@ -1,14 +1,7 @@
 """Coding a predicted lead, step by step: vectors choose each lane's table, and the symbols follow one by one."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_uint,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uint as u32
@@ -91,11 +84,8 @@ def is_escape(slots: Ints) -> Ints:
 @nogil
 @exceptval(check=False)
 def take_symbols(stream: StreamRef, model: ModelRef, now: StepRef) -> cython.void:
-    tables, symbols, slots = (
-        cython.cast(p_uint, now.tables),
-        cython.cast(p_int, now.symbols),
-        cython.cast(p_uint, now.slots),
-    )
+    tables, slots = cython.cast(p_uint, now.tables), cython.cast(p_uint, now.slots)
+    symbols = cython.cast(p_int, now.symbols)
     all_slots, guesses = cython.cast(p_uint, model.slots), model.guesses
     for half in range(2):
         now.slots[half] = cython.cast(IntsRef, stream.states)[half] & 32767
@@ -138,9 +128,8 @@ def put_lead(stream: StreamRef, board: BoardRef, lead: LeadRef, model: ModelRef)
             )
             offsets: Ints = (board.numbers[at] >> now.raw[half]) - now.middles[half]
             now.symbols[half] = (offsets & is_coded(board.cues[at])) + MIDDLE
-            now.places[half] = (now.tables[half] << 7) + (
-                least(now.symbols[half] | (now.symbols[half] >> 31), ints(ESCAPE)) & ESCAPE
-            )
+            listed: Ints = least(now.symbols[half] | (now.symbols[half] >> 31), ints(ESCAPE)) & ESCAPE
+            now.places[half] = (now.tables[half] << 7) + listed
             track(board, model, cython.address(trends[half]), at, board.numbers[at], board.centres[at])
         put_symbols(stream, model, cython.address(now))
         if any_set(now.raw[0] | now.raw[1]):

@@ -1,16 +1,7 @@
 """The adaptive binary range coder under SPIHT. `decide` writes a decision or reads it."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_double,
-    p_int,
-    p_uchar,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_double, p_int, p_uchar
 from cython import int as i32
 from cython import longlong as i64
 from cython import ulonglong as u64

@@ -5,16 +5,7 @@ Encoder and decoder walk the trees with the same code.
 
 import cython
 import numpy as np
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_uchar,
-    p_uint,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_int, p_uchar, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8

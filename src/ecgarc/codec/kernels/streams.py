@@ -4,15 +4,7 @@ The encoder collects each symbol's slots, sixteen to a step, and codes them back
 """
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_uchar,
-    p_uint,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_uchar, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uint as u32

@@ -1,14 +1,7 @@
 """Weighted sums of up to 32 lines, in wrapping 64-bit integers: components into leads, and leads into derived ones."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_longlong,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_longlong
 from cython import int as i32
 from cython import longlong as i64
 
@@ -26,10 +19,8 @@ def set_up_sum(
     """Terms of weight zero are left out, but for two after the last, since they are taken in pairs."""
     terms.count, terms.shift, terms.offset = 0, shift, offset
     for source in range(count):
-        terms.lines[terms.count], terms.weights[terms.count] = (
-            cython.address(sources[source, 0]),
-            weights[source],
-        )
+        terms.lines[terms.count] = cython.address(sources[source, 0])
+        terms.weights[terms.count] = weights[source]
         terms.count += weights[source] != 0
     for spare in range(terms.count, terms.count + 2):
         terms.lines[spare], terms.weights[spare] = cython.address(sources[0, 0]), 0

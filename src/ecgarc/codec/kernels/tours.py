@@ -1,14 +1,7 @@
 """A short path through the beats of a cluster."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_float,
-    p_longlong,
-)
+from cython import cfunc, exceptval, inline, nogil, p_float, p_longlong
 from cython import longlong as i64
 from cython.cimports.intrinsics import Reals, reals
 from cython.cimports.libc.math import sqrtf

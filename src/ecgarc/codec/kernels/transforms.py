@@ -1,12 +1,7 @@
 """The preview's transforms, as Python meets them. Widths are multiples of eight."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    nogil,
-    p_int,
-)
+from cython import cfunc, exceptval, nogil, p_int
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8

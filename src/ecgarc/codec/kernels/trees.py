@@ -1,16 +1,7 @@
 """SPIHT's trees: a node's coordinates, its offspring, and one word of state that holds all that its contexts need."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_uchar,
-    p_uint,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_int, p_uchar, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uchar as u8
@@ -144,11 +135,9 @@ def set_up_tree(
     tree: TreeRef, keep: list, values: i32[:, :, ::1], live: u8[:, ::1], bands: u8[::1]
 ) -> cython.void:
     tree.leads, tree.beats, tree.times = values.shape[0], values.shape[1], values.shape[2]
-    tree.values, tree.live, tree.bands = (
-        cython.address(values[0, 0, 0]),
-        cython.address(live[0, 0]),
-        cython.address(bands[0]),
-    )
+    tree.values = cython.address(values[0, 0, 0])
+    tree.live = cython.address(live[0, 0])
+    tree.bands = cython.address(bands[0])
     tree.row = tree.times + 2 * BORDER
     tree.sheet = (tree.beats + 2 * BORDER) * tree.row
     for pair in range(4):
@@ -161,11 +150,9 @@ def set_up_tree(
     tree.below[0] = cython.cast(p_int, words + tree.leads * tree.sheet)
     tree.below[1], tree.sets = tree.below[0] + parents, cython.cast(p_uint, tree.below[0] + 2 * parents)
     tree.pixels = tree.sets + 2 * parents + 1
-    tree.found, tree.magnitudes, tree.wanted = (
-        tree.pixels + places,
-        tree.pixels + 2 * places,
-        tree.pixels + 3 * places,
-    )
+    tree.found = tree.pixels + places
+    tree.magnitudes = tree.pixels + 2 * places
+    tree.wanted = tree.pixels + 3 * places
     tree.depths = cython.cast(p_uchar, tree.wanted + places)
 
 

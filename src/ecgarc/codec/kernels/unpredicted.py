@@ -1,17 +1,7 @@
 """Leads that have no predictor: those that a rule derives from earlier ones, and those stored as they are."""
 
 import cython
-from cython import (
-    cfunc,
-    double,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_longlong,
-    p_uchar,
-    p_uint,
-)
+from cython import cfunc, double, exceptval, inline, nogil, p_int, p_longlong, p_uchar, p_uint
 from cython import int as i32
 from cython import longlong as i64
 from cython import uint as u32

@@ -2,13 +2,7 @@
 
 import cython
 import numpy as np
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int
 from cython import longlong as i64
 from cython import uchar as u8
 from cython.cimports.intrinsics import (

@@ -1,14 +1,7 @@
 """The slow parts of a component: the knots of its baseline, and the ramps that hide its seams."""
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_longlong,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_longlong
 from cython import int as i32
 from cython import longlong as i64
 from cython.cimports.libc.string import memset

@@ -6,14 +6,7 @@ mispredicted branches than in arithmetic.
 """
 
 import cython
-from cython import (
-    cfunc,
-    exceptval,
-    inline,
-    nogil,
-    p_int,
-    p_uchar,
-)
+from cython import cfunc, exceptval, inline, nogil, p_int, p_uchar
 from cython import int as i32
 from cython import longlong as i64
 from cython.cimports.libc.string import memcpy, memset
