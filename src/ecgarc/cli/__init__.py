@@ -37,6 +37,9 @@ COMMANDS = (
     "compare",
 )
 
+# Between collections. Imports make little garbage, and Python's 700 would look for it a hundred times.
+YOUNG_OBJECTS = 100_000
+
 FAILED_CHECK = 1
 WRONG_USE = 2
 # What a shell reports for a process that SIGINT, SIGPIPE or SIGTERM ended.
@@ -52,6 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:
         # The collections that Python runs on its way out would take a tenth of a short command's time.
         atexit.register(gc.freeze)
+        gc.set_threshold(YOUNG_OBJECTS)
     _prepare_output()
     try:
         with _one_line_warnings(), _cleanup_on_termination():

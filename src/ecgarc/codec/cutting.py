@@ -16,7 +16,6 @@ from ecgarc.codec.parameters import (
     grade_above,
     grade_below,
     grade_uv,
-    read_parameters,
     write_parameters,
 )
 from ecgarc.codec.source import Source
@@ -67,17 +66,19 @@ class Cut:
 class Stream:
     """A block's side information and a long stream, whose prefixes are tried by decoding their bytes."""
 
-    def __init__(self, source: Source, block: Block, estimates_uv: Floats) -> None:
-        """`estimates_uv` is a guess at the RMS error of every prefix, from the empty one to the whole."""
+    def __init__(self, source: Source, block: Block, parameters: Parameters, estimates_uv: Floats) -> None:
+        """`parameters` stand for the block's own. `estimates_uv` guesses the RMS error of every prefix, from length 0."""
         self.source, self.block, self.estimates_uv = source, block, estimates_uv
-        self.parameters = read_parameters(block.parameters, block.frames)
+        self.parameters = parameters
         self.length = len(block.spiht)
         self._cuts: dict[int, Cut] = {}
         self._latest: tuple[int, Waves] | None = None
 
     def waves(self, length: int) -> Waves:
         if self._latest is None or self._latest[0] != length:
-            prefix = replace(self.block, spiht=self.block.spiht[:length])
+            prefix = (
+                self.block if length == self.length else replace(self.block, spiht=self.block.spiht[:length])
+            )
             self._latest = length, preview_waves(prefix, self.parameters, 0, prefix.frames)
         return self._latest[1]
 

@@ -22,7 +22,7 @@ from ecgarc.codec.parameters import (
 from ecgarc.codec.preview import Draft
 from ecgarc.codec.rows import SAMPLES_PER_BLOCK, Rows, plan_blocks, write_rows
 from ecgarc.codec.source import Source, study
-from ecgarc.codec.types import MAX_LEADS, Encoded, Layout, Samples, Target, Waves
+from ecgarc.codec.types import MAX_LEADS, Encoded, Layout, Samples, Target
 from ecgarc.errors import Error
 
 SAMPLES_PER_SPAN = 2**21
@@ -77,7 +77,7 @@ def encode_block(source: Source, rows: Rows, target: Target) -> Encoded:
         block = Block(
             source.frames, write_parameters(Parameters(layers, source.extents, None)), write_rows(rows)
         )
-        return _checked(source, block, None)
+        return _checked(source, block)
     draft = preview.analyse(source, rows, target)
     if target.max_error_uv is not None:
         return _bounded(source, draft, target.max_error_uv)
@@ -85,19 +85,20 @@ def encode_block(source: Source, rows: Rows, target: Target) -> Encoded:
         return _lossy(source, draft, target)
     stream, length = _preview_for_exact(source, draft, target.preview_prd)
     if target.preview_only:
-        return _checked(source, stream.lossy_block(length), stream.waves(length))
+        return _checked(source, stream.lossy_block(length), stream)
     return _with_exact_layer(stream, length, [0] * len(source.samples))
 
 
-def _checked(source: Source, block: Block, waves: Waves | None) -> Encoded:
-    """Finish decoding a block whose preview, `waves`, came from decoding its bytes, and hold it to its word."""
+def _checked(source: Source, block: Block, stream: Stream | None = None) -> Encoded:
+    """Decode a block from its bytes, and hold it to its word. The stream that it was cut from has decoded its preview."""
     parameters = read_parameters(block.parameters, block.frames)
-    decoded, distortion = decoding.finish(block, parameters, waves), parameters.layers.distortion
-    if not (
-        source.errors_uv(decoded)[1] <= distortion.max_uv
-        if distortion.max_uv
-        else kernels.leads.equal(decoded, source.samples)
-    ):
+    decoded = decoding.finish(block, parameters, stream.waves(len(block.spiht)) if stream else None)
+    distortion = parameters.layers.distortion
+    if distortion.max_uv:
+        faithful = source.errors_uv(decoded)[1] <= distortion.max_uv
+    else:
+        faithful = kernels.leads.equal(decoded, source.samples)
+    if not faithful or (stream and not parameters.gives_same_waves(stream.parameters)):
         raise Error("a block did not decode to what was encoded; this is a fault in ecgarc or in the machine")
     return Encoded(block, decoded, distortion)
 
@@ -105,9 +106,7 @@ def _checked(source: Source, block: Block, waves: Waves | None) -> Encoded:
 def _without_preview(source: Source) -> Encoded:
     leads = len(source.samples)
     parameters = write_parameters(Parameters(Layers(leads, Finish.EXACT), source.extents, None))
-    return _checked(
-        source, Block(source.frames, parameters, exact=exact.encode(source, None, [0] * leads)), None
-    )
+    return _checked(source, Block(source.frames, parameters, exact=exact.encode(source, None, [0] * leads)))
 
 
 def _code(
@@ -123,9 +122,9 @@ def _code(
     )
     kernels.spiht.to_rms(coded.errors, DECODER_LAG, 1 / per_uv, rounding)
     layers = Layers(len(source.samples), Finish.EXACT, (Mark(0, 0, 0),), grade_below(source.signal_rms_uv))
-    parameters = write_parameters(Parameters(layers, source.extents, draft.synthesis(step, coded.planes)))
+    parameters = Parameters(layers, source.extents, draft.synthesis(step, coded.planes))
     return Stream(
-        source, Block(source.frames, parameters, *draft.side_information(), coded.stream), coded.errors
+        source, Block(source.frames, b"", *draft.side_information(), coded.stream), parameters, coded.errors
     )
 
 
@@ -166,7 +165,7 @@ def _with_exact_layer(stream: Stream, length: int, tolerances: list[int]) -> Enc
             layers, finish=Finish.BOUNDED, rms_grade=grade_above(rms_uv), max_grade=grade_above(max_uv)
         )
     return _checked(
-        source, replace(block, parameters=write_parameters(replace(parameters, layers=layers))), waves
+        source, replace(block, parameters=write_parameters(replace(parameters, layers=layers))), stream
     )
 
 
@@ -229,4 +228,4 @@ def _cut_to_target(source: Source, draft: Draft, target: Target) -> Encoded | No
         )
         stream = _code(source, draft, threshold / 2**SPARE_PLANES, most_bytes=max(budget, 1))
         block = stream.block_within(budget)
-    return _checked(source, block, stream.waves(len(block.spiht)))
+    return _checked(source, block, stream)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
 
+import numpy as np
+
 from ecgarc.codec import fields
 from ecgarc.codec.baseline import DROPPED_LEVELS
 from ecgarc.codec.cube import MAX_TIME_LEVELS
@@ -97,6 +99,18 @@ class Parameters:
     layers: Layers
     extents: Extents
     synthesis: Synthesis | None  # absent without a preview, and where every lead is flat
+
+    def gives_same_waves(self, other: "Parameters") -> bool:
+        return _plain((self.extents.means, self.synthesis)) == _plain((other.extents.means, other.synthesis))
+
+
+def _plain(value: object) -> object:
+    """With lists in place of arrays and dataclasses, so that it can be compared."""
+    if isinstance(value, Synthesis | Mixing):
+        value = tuple(vars(value).values())
+    if isinstance(value, tuple):
+        return [item if isinstance(item, int | list) else _plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def write_parameters(parameters: Parameters) -> bytes:

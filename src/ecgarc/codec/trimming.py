@@ -35,7 +35,9 @@ def trim_block(block: Block, layout: Layout, target: Target) -> Encoded:
     if target.max_error_uv is None:
         lengths, grades = np.array([(mark.length, mark.grade) for mark in layers.marks]).T
         between = np.minimum.accumulate(np.interp(np.arange(len(block.spiht) + 1), lengths, grades))
-        stream = Stream(source, block, grade_uv(int(grades[0])) * 2 ** ((between - grades[0]) / 256))
+        stream = Stream(
+            source, block, parameters, grade_uv(int(grades[0])) * 2 ** ((between - grades[0]) / 256)
+        )
         if (cut := _cut(stream, target, budget)) is not None:
             return _encoded(cut)
     return encode_block(source, read_rows(block.durations, block.frames), target)

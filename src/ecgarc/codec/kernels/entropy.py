@@ -60,11 +60,12 @@ class Encoder:
     stream: Stream
     board: Board
     lead: Lead
-    model: Model
+    model: ModelRef
     keep: list
 
     def __init__(self, leads: i64, frames: i64, lanes: i64) -> None:
         self.keep = []
+        self.model = cython.cast(ModelRef, reserve(self.keep, cython.sizeof(Model)))
         set_up_board(cython.address(self.board), self.keep, leads, frames, lanes)
         self.stream.lanes = lanes
         self.stream.slots = cython.cast(p_uint, reserve(self.keep, 4 * LANES * self.board.steps * leads))
@@ -73,7 +74,7 @@ class Encoder:
 
     def fit(self, signal: object, taps: object, tolerance: i64, stride: i64) -> tuple:
         """The numbers of a plan, the typical error and its tails. A tolerance changes the signal's levels in place."""
-        board, lead, model = cython.address(self.board), cython.address(self.lead), cython.address(self.model)
+        board, lead, model = cython.address(self.board), cython.address(self.lead), self.model
         point_at(lead, signal, tolerance)
         place_taps(board, model, taps)
         fit, scratch = cython.declare(Fit), []
@@ -90,7 +91,7 @@ class Encoder:
 
     def predicted(self, tables: object) -> None:
         """Code the lead that was last fitted."""
-        board, lead, model = cython.address(self.board), cython.address(self.lead), cython.address(self.model)
+        board, lead, model = cython.address(self.board), cython.address(self.lead), self.model
         use_tables(model, tables)
         with nogil:
             put_lead(cython.address(self.stream), board, lead, model)
@@ -124,12 +125,14 @@ class Encoder:
 class Decoder:
     stream: Stream
     board: Board
+    model: ModelRef
     keep: list
 
     def __init__(self, leads: i64, frames: i64, lanes: i64, data: bytes, raw_size: i64) -> None:
         """`data` is the raw bits, then the states and the words."""
         padded: u8[::1] = bytearray(data + bytes(2 * LANES + 8))
         self.keep = [padded]
+        self.model = cython.cast(ModelRef, reserve(self.keep, cython.sizeof(Model)))
         set_up_board(cython.address(self.board), self.keep, leads, frames, lanes)
         stream = cython.address(self.stream)
         stream.lanes, stream.raw, stream.raw_end = lanes, cython.address(padded[0]), raw_size
@@ -145,10 +148,11 @@ class Decoder:
         return min([self.stream.states[lane] for lane in range(self.stream.lanes)]) >= STATE_FLOOR
 
     def predicted(self, signal: object, plan: object, tables: object) -> None:
-        lead, model = cython.declare(Lead), cython.declare(Model)
+        lead = cython.declare(Lead)
+        model = self.model
         point_at(cython.address(lead), signal, plan.tolerance)
-        place_taps(cython.address(self.board), cython.address(model), plan.taps)
-        use_tables(cython.address(model), tables)
+        place_taps(cython.address(self.board), model, plan.taps)
+        use_tables(model, tables)
         model.low_bits, model.shift, model.slope_shift, model.size_shift, model.precision = plan.shifts
         model.spread = plan.spread
         for tap, weight in enumerate(plan.weights):
@@ -158,7 +162,7 @@ class Decoder:
                 cython.address(self.stream),
                 cython.address(self.board),
                 cython.address(lead),
-                cython.address(model),
+                model,
             )
 
     def derived(self, rule: object, sources: i32[:, ::1], levels: i32[::1], skipped: u8[::1]) -> None:

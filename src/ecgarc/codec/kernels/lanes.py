@@ -43,7 +43,9 @@ Lead = cython.struct(
     highest=i32,
     step=i32,  # twice the tolerance and one
 )
-Model = cython.struct(
+Model = cython.struct(  # its vectors come first, so that they are aligned
+    pair_weights=Ints[520],
+    factors=Ints[6],  # of the spread, as vectors; then the octave of a scale of eight
     low_bits=i32,
     shift=i32,
     slope_shift=i32,
@@ -57,9 +59,7 @@ Model = cython.struct(
     weights=i64[968],
     pairs=i64,
     pair_places=i64[520],  # in bytes
-    pair_weights=Ints[520],
     spread=i32[5],
-    factors=Ints[6],  # of the spread, as vectors; then the octave of a scale of eight
     slots=p_int,
     guesses=p_uchar,
 )
