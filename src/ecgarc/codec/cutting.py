@@ -67,7 +67,7 @@ class Stream:
     """A block's side information and a long stream, whose prefixes are tried by decoding their bytes."""
 
     def __init__(self, source: Source, block: Block, parameters: Parameters, estimates_uv: Floats) -> None:
-        """`parameters` stand for the block's own. `estimates_uv` guesses the RMS error of every prefix, from length 0."""
+        """`parameters` stand for the block's own. `estimates_uv` guesses the RMS error at every length, from 0."""
         self.source, self.block, self.estimates_uv = source, block, estimates_uv
         self.parameters = parameters
         self.length = len(block.spiht)

@@ -90,7 +90,7 @@ def encode_block(source: Source, rows: Rows, target: Target) -> Encoded:
 
 
 def _checked(source: Source, block: Block, stream: Stream | None = None) -> Encoded:
-    """Decode a block from its bytes, and hold it to its word. The stream that it was cut from has decoded its preview."""
+    """Decode a block from its bytes, and hold it to its word. Its stream has decoded its preview."""
     parameters = read_parameters(block.parameters, block.frames)
     decoded = decoding.finish(block, parameters, stream.waves(len(block.spiht)) if stream else None)
     distortion = parameters.layers.distortion
