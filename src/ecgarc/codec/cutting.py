@@ -76,9 +76,7 @@ class Stream:
 
     def waves(self, length: int) -> Waves:
         if self._latest is None or self._latest[0] != length:
-            prefix = (
-                self.block if length == self.length else replace(self.block, spiht=self.block.spiht[:length])
-            )
+            prefix = replace(self.block, spiht=self.block.spiht[:length])
             self._latest = length, preview_waves(prefix, self.parameters, 0, prefix.frames)
         return self._latest[1]
 

@@ -109,7 +109,7 @@ def _plain(value: object) -> object:
     if isinstance(value, Synthesis | Mixing):
         value = tuple(vars(value).values())
     if isinstance(value, tuple):
-        return [item if isinstance(item, int | list) else _plain(item) for item in value]
+        return [_plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
